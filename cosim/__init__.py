@@ -1,0 +1,53 @@
+"""Co-simulation of power grids and their cyber layer. What is exported here is the public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pydantic import Field as Field
+
+    from cosim.detector import Detector as Detector
+    from cosim.errors import InputError as InputError
+    from cosim.errors import RunError as RunError
+    from cosim.errors import SettingError as SettingError
+    from cosim.federate import Federate as Federate
+    from cosim.federate import Input as Input
+    from cosim.federate import Inputs as Inputs
+    from cosim.federate import Output as Output
+    from cosim.learning import Learner as Learner
+    from cosim.results import load as load
+    from cosim.runner import run as run
+    from cosim.streams import Block as Block
+    from cosim.streams import Channel as Channel
+    from cosim.streams import Hold as Hold
+    from cosim.streams import Quality as Quality
+    from cosim.streams import Stream as Stream
+    from cosim.units import Hertz as Hertz
+    from cosim.units import PerUnit as PerUnit
+    from cosim.units import Radians as Radians
+    from cosim.units import Seconds as Seconds
+
+# Names resolve on first use, so that the command line starts without NumPy.
+_HOMES = {
+    "pydantic": ["Field"],
+    "cosim.detector": ["Detector"],
+    "cosim.errors": ["InputError", "RunError", "SettingError"],
+    "cosim.federate": ["Federate", "Input", "Inputs", "Output"],
+    "cosim.learning": ["Learner"],
+    "cosim.results": ["load"],
+    "cosim.runner": ["run"],
+    "cosim.streams": ["Block", "Channel", "Hold", "Quality", "Stream"],
+    "cosim.units": ["Hertz", "PerUnit", "Radians", "Seconds"],
+}
+
+if not TYPE_CHECKING:
+    __all__ = sorted(name for names in _HOMES.values() for name in names)
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(module), name)
+        raise AttributeError(f"module 'cosim' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,34 @@
+"""The `cosim` command. Each module here adds commands, and imports what is heavy only when run."""
+
+import os
+import signal
+import sys
+from importlib import import_module
+from pkgutil import iter_modules
+
+from cosim.cli.terminal import app, complain
+from cosim.errors import InputError, RunError
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def main() -> None:
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, signal.default_int_handler)
+    for module in iter_modules(__path__):
+        import_module(f"{__name__}.{module.name}")
+    try:
+        app(prog_name="cosim")
+    except InputError as error:
+        complain(str(error))
+        sys.exit(BAD_INPUT)
+    except RunError as error:
+        complain(f"{error}\nWhat was recorded is in {error.folder}")
+        sys.exit(FAILED)
+    except OSError as error:
+        complain(f"{error.filename or 'cosim'}  {error.strerror or error}.")
+        sys.exit(FAILED)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)

@@ -1,0 +1,55 @@
+"""`cosim list`, `show` and `schema`: what is installed, and what it takes."""
+
+import json
+from typing import Annotated
+
+import typer
+
+from cosim.cli.terminal import app, console, say, show_table
+from cosim.errors import InputError, suggest
+
+
+@app.command("list")
+def list_bundled() -> None:
+    """List the bundled scenarios and studies, and the installed federates."""
+    from cosim import documents, reference, registry
+    from cosim.report.charts import Table
+
+    for kind, folder in (("Scenario", registry.SCENARIOS), ("Study", registry.STUDIES)):
+        files = registry.bundled(folder).items()
+        rows = [[name, documents.read(path).data.get("description")] for name, path in files]
+        show_table(Table("", [kind, "Shows"], rows))
+    classes = reference.installed_federates()
+    rows = [[name, cls.role, reference.headline(cls)] for name, cls in classes.items()]
+    broken = [name for name in registry.registered() if name not in classes]
+    rows += [[name, None, f"Cannot be loaded; `cosim show {name}` says why."] for name in broken]
+    show_table(Table("", ["Federate", "Role", "Does"], rows))
+
+
+@app.command()
+def show(name: Annotated[str, typer.Argument(metavar="NAME")]) -> None:
+    """Show a federate's streams and settings, or a bundled scenario or study."""
+    from rich.markdown import Markdown
+
+    from cosim import reference, registry
+
+    files = registry.bundled(registry.STUDIES) | registry.bundled()
+    if name in registry.registered() or ":" in name:
+        try:
+            text = reference.describe(name, registry.find_federate(name)[0])
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        console.print(Markdown(text)) if console.is_terminal else say(text)
+    elif name in files:
+        say(files[name].read_text("utf-8").rstrip())
+    else:
+        hint = suggest(name, [*registry.registered(), *files])
+        raise InputError(f'nothing is called "{name}".{hint}')
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of scenario files, for editors."""
+    from cosim.schema import scenario_schema
+
+    print(json.dumps(scenario_schema(), indent=1))

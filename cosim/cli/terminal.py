@@ -1,0 +1,102 @@
+"""What the commands share: the application, its progress bar and its tables."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import rich.progress
+import rich.table
+import typer
+from rich import box
+from rich.console import Console
+
+from cosim.progress import Progress
+
+if TYPE_CHECKING:
+    from cosim.report.charts import Table
+
+app = typer.Typer(
+    help="Co-simulation of power grids, clocks, PMUs, attackers and detectors.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+# Markup is off, so that users' text stays text.
+console = Console(markup=False, highlight=False, emoji=False)
+errors = Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+Seed = Annotated[int | None, typer.Option(metavar="N", help="Use this seed.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="PATH=VALUE", help="Change a key: federates.grid.case=kundur."),
+]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Result folder; a new one in results/ if none.")
+]
+Workers = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="One for each core if left out.")
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in --out.")]
+
+
+def say(text: str, style: str | None = None) -> None:
+    console.print(text, style=style, soft_wrap=True)
+
+
+def complain(text: str) -> None:
+    errors.print(text, style="red", soft_wrap=True)
+
+
+def show_table(table: "Table") -> None:
+    from cosim.report.page import cell
+
+    if table.rows:
+        grid = rich.table.Table(box=box.SIMPLE_HEAD, pad_edge=False)
+        for column in table.columns:
+            grid.add_column(column, overflow="fold")
+        for row in table.rows:
+            grid.add_row(*map(cell, row))
+        console.print(grid)
+
+
+class Bar(Progress):
+    """A progress bar with the time remaining. Into a file or a pipe it writes a line per tenth."""
+
+    def __init__(self, label: str) -> None:
+        self._bar = rich.progress.Progress(
+            rich.progress.TextColumn("{task.description}", markup=False),
+            rich.progress.BarColumn(),
+            rich.progress.TextColumn("{task.completed:g}/{task.total}"),
+            rich.progress.TimeRemainingColumn(),
+            console=errors,
+            transient=True,
+            refresh_per_second=4,
+            disable=not errors.is_terminal,
+        )
+        self._label = label
+        self._task = self._bar.add_task("Setting up", total=None, visible=False)
+        self._tenths = 0
+
+    def __enter__(self) -> "Bar":
+        self._bar.start()
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self._bar.stop()
+
+    def announce(self, text: str) -> None:
+        errors.print(text, style="dim", soft_wrap=True)
+
+    def begin(self, total: float, label: str = "") -> None:
+        whole = int(total) if total == int(total) else total
+        self._bar.reset(self._task, total=whole, description=label or self._label, visible=True)
+        self._tenths = 0
+
+    def advance(self, done: float) -> None:
+        self._bar.update(self._task, completed=round(done, 1))
+        task = self._bar.tasks[0]
+        tenths = int(task.percentage // 10)
+        if not errors.is_terminal and tenths > self._tenths and (task.elapsed or 0) > 5:
+            self._tenths = tenths
+            left = f", about {task.time_remaining:.0f} s left" if task.time_remaining else ""
+            self.announce(f"{task.description} {done:g}/{task.total}{left}")

@@ -1,0 +1,188 @@
+"""The contract between the framework and anything that a scenario can `use`."""
+
+import hashlib
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+import numpy as np
+
+from cosim.errors import SettingError
+from cosim.settings import Model
+from cosim.streams import Block, Stream, Window
+
+if TYPE_CHECKING:
+    from cosim.report.charts import Chart
+    from cosim.results import Run
+
+ROLES = ("grid", "timing", "measurement", "attack", "detection", "estimation", "control", "lab")
+
+
+@dataclass(frozen=True)
+class Port:
+    """What every kind of input declares."""
+
+    description: str = ""
+    quantity: str | tuple[str, ...] | None = None
+    optional: bool = False
+    feedback: bool = False
+    intercept: bool = False
+    group: str | None = None
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.__dict__["name"] = name
+
+    @property
+    def name(self) -> str:
+        return str(self.__dict__["name"])
+
+
+class Input(Port):
+    """A stream that a federate reads. `self.NAME` describes it, and `step` gets its blocks.
+
+    `quantity` keeps only the channels of that quantity. A `feedback` input closes a loop: its
+    blocks come one exchange late. The `intercept` input is the one that a scenario's `intercept`
+    key wires. Inputs that share a `group` are wired at once, by naming a federate under that key.
+    """
+
+    def __get__(self, federate: "Federate", owner: type | None = None) -> Stream:
+        return self if federate is None else federate.inputs[self.name][0]
+
+
+class Inputs(Port):
+    """Like `Input`, for any number of streams: `self.NAME` and `step` get lists."""
+
+    def __get__(self, federate: "Federate", owner: type | None = None) -> list[Stream]:
+        return self if federate is None else federate.inputs[self.name]
+
+
+class Output:
+    """A stream that a federate writes. `setup` describes it by assigning a `Stream`.
+
+    `truth` marks what no instrument could know, which detectors may therefore not read.
+    """
+
+    def __init__(self, description: str = "", *, truth: bool = False) -> None:
+        self.description = description
+        self.truth = truth
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, federate: "Federate", owner: type | None = None) -> Stream:
+        return self if federate is None else federate.outputs[self.name]
+
+    def __set__(self, federate: "Federate", stream: Stream) -> None:
+        federate.outputs[self.name] = stream
+
+
+@dataclass
+class Context:
+    """What a federate may know about the run that it is part of."""
+
+    seed: int = 0
+    duration: float = 0.0
+    exchange: float = 1.0
+    # The description, never the values, of the first stream of the scenario's grid.
+    grid: Stream | None = None
+    # The run's folder. It is known from `start` on.
+    folder: Path | None = None
+    announce: Callable[[str], None] = lambda text: None
+    # Whether the run gathers examples for detectors that have no model yet.
+    training: bool = False
+
+
+Declared = TypeVar("Declared")
+
+
+def declared(cls: type, kind: type[Declared]) -> dict[str, Declared]:
+    """Return a federate class's inputs or outputs by name, in the order they were written."""
+    members = {name: value for base in cls.__mro__[::-1] for name, value in vars(base).items()}
+    return {name: value for name, value in members.items() if isinstance(value, kind)}
+
+
+class Federate:
+    """A settings model, the streams that are read and written, and a `step` over one block."""
+
+    role: ClassVar[str] = "other"
+    # Whether the settings, not the class, decide which inputs and outputs exist.
+    open_ports: ClassVar[bool] = False
+
+    class Settings(Model):
+        pass
+
+    settings: Any
+    window: Window
+
+    def __init__(self, name: str, settings: Model, context: Context) -> None:
+        self.name = name
+        self.settings = settings
+        self.context = context
+        self.inputs: dict[str, list[Stream]] = {}
+        self.outputs: dict[str, Stream] = {}
+        self.intercepting = False
+        self.log = logging.Logger(name, logging.INFO)
+        self.log.addHandler(logging.NullHandler())
+        # Facts for summary.json, and remarks for `cosim check` and the report.
+        self.summary: dict[str, Any] = {}
+        self.notes: list[str] = []
+        self._problems: list[SettingError] = []
+        self._collapse: tuple[float, str] | None = None
+        self._generators: dict[str, np.random.Generator] = {}
+
+    def setup(self) -> None:
+        """Check the settings against the inputs and describe the outputs. `cosim check` runs it."""
+
+    def connect(self) -> None:
+        """Check the feedback inputs, which are described only once every `setup` has run."""
+
+    def start(self) -> None:
+        """Open sockets or compile: whatever a run needs and a check does not."""
+
+    if TYPE_CHECKING:
+        step: Callable[..., Block | Mapping[str, Block] | None]
+    else:
+
+        def step(self, **inputs):
+            """Process `self.window`. Return a block, or several by output name."""
+            raise NotImplementedError(f"{type(self).__name__} needs a step method")
+
+    def close(self) -> None:
+        """Release whatever `start` took. It runs however the run ends."""
+
+    def random(self, purpose: str = "") -> np.random.Generator:
+        """Return the generator for one purpose, derived from the seed and this federate's name.
+
+        Draw from each generator once per step, with samples along the first axis. The numbers then
+        do not depend on how time is cut into blocks.
+        """
+        if purpose not in self._generators:
+            digest = hashlib.sha256(f"{self.context.seed}/{self.name}/{purpose}".encode()).digest()
+            seed = int.from_bytes(digest, "little")
+            self._generators[purpose] = np.random.Generator(np.random.PCG64(seed))
+        return self._generators[purpose]
+
+    def collapse(self, time: float, cause: str) -> None:
+        """End the run after this step, with the status `collapsed`."""
+        self._collapse = (float(time), cause)
+
+    @contextmanager
+    def checking(self, setting: str) -> Iterator[None]:
+        """Note a `SettingError` under `setting` and carry on, so that all are reported at once."""
+        try:
+            yield
+        except SettingError as error:
+            where = ".".join(part for part in (setting, error.setting) if part)
+            self._problems.append(SettingError(where, error.message))
+
+    def diagnose(self) -> list[str]:
+        """Return findings that only `cosim check` has the time for."""
+        return []
+
+    @classmethod
+    def charts(cls, run: "Run", name: str) -> list["Chart"]:
+        """Return what the federate called `name` adds to the report of a finished run."""
+        return []

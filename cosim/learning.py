@@ -1,0 +1,109 @@
+"""Detectors that learn, and the files in which what they learnt is kept."""
+
+import json
+import os
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pydantic import Field, ValidationInfo, field_validator
+
+from cosim import limits
+from cosim.detector import Detector
+from cosim.errors import SettingError, suggest
+from cosim.settings import NameOrPath, existing_path
+from cosim.streams import Array, Block
+
+FORMAT = 1
+_ABOUT = "__about__"
+
+Arrays = dict[str, Array]
+
+
+def models_folder() -> Path:
+    """Return where models are kept by name: `COSIM_MODELS`, or the user's data folder."""
+    data = Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local" / "share")
+    return Path(os.environ.get("COSIM_MODELS") or data / "grid-cosim" / "models")
+
+
+class Learner(Detector):
+    """A detector that a study with `training` trains. Write `examples`, `fit` and `score`.
+
+    `examples(attacks, **inputs)` gets one whole training run: its attack intervals, and a block
+    for each input. It returns arrays, which are joined along their first axis over all runs and
+    handed to `fit`. What `fit` returns is `self.model` in later runs, from `setup` on.
+    """
+
+    class Settings(Detector.Settings):
+        model: NameOrPath | None = Field(
+            None, description="Name or path of a trained model; a study with `training` sets it"
+        )
+
+        @field_validator("model")
+        @classmethod
+        def _by_name(cls, model: str | None, info: ValidationInfo) -> str | None:
+            if model is None or Path(model).is_absolute():
+                return model
+            named = {path.stem: path for path in models_folder().glob("*.npz")}
+            if model not in named:
+                raise ValueError(f'no model is called "{model}".{suggest(model, named)}')
+            return str(existing_path(named[model], info))
+
+    # Empty while the detector is being trained.
+    model: Arrays
+
+    if TYPE_CHECKING:
+        examples: Callable[..., Arrays]
+
+    def fit(self, examples: Arrays) -> Arrays:
+        """Learn from the examples. Return plain arrays, which is all that a model file holds."""
+        raise NotImplementedError(f"{type(self).__name__} needs a fit method")
+
+    def load_model(self) -> None:
+        """Read the model. The framework calls this before `setup`."""
+        self.model = {}
+        if self.settings.model is not None:
+            self.model = read_model(Path(self.settings.model), type(self).__name__)
+        elif not self.context.training:
+            message = "this detector learns. Name a model, or run it in a study with `training`."
+            raise SettingError("model", message)
+
+    def step(self, **inputs: Any) -> dict[str, Block]:
+        return super().step(**inputs) if self.model else {}
+
+
+def write_model(
+    path: Path, detector: str, model: Mapping[str, Any], about: Mapping[str, Any]
+) -> None:
+    """Write a model as a NumPy archive. `about` says where it came from."""
+    arrays: dict[str, Any] = {name: np.asarray(value) for name, value in model.items()}
+    if not arrays or any(array.dtype.hasobject for array in arrays.values()):
+        raise ValueError("fit must return arrays of numbers or text, and no Python objects.")
+    arrays[_ABOUT] = np.array(json.dumps({"format": FORMAT, "detector": detector, **about}))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}")
+    np.savez_compressed(draft, **arrays)
+    draft.replace(path)
+
+
+def read_model(path: Path, detector: str) -> Arrays:
+    """Read a model. Pickled objects are refused, so no code in the file can run."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(item.file_size for item in archive.infolist()) > limits.MODEL_BYTES:
+                raise ValueError(f"it unpacks to more than {limits.MODEL_BYTES >> 30} GiB")
+        with np.load(path, allow_pickle=False) as stored:
+            model = dict(stored)
+        about = json.loads(str(model.pop(_ABOUT)))
+        newer, trained = about["format"] > FORMAT, about["detector"]
+    except (OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
+        raise SettingError(
+            "model", f"{path} is not a model that cosim trained: {error}."
+        ) from error
+    if newer:
+        raise SettingError("model", f"{path} is from a later release. Upgrade grid-cosim.")
+    if trained != detector:
+        raise SettingError("model", f"{path} was trained for {trained}, not for {detector}.")
+    return model

@@ -1,0 +1,99 @@
+"""Finds federates and bundled files by name."""
+
+import hashlib
+import importlib
+import importlib.util
+import sys
+from functools import cache
+from importlib.machinery import PathFinder
+from importlib.metadata import EntryPoint, entry_points
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from cosim.errors import explain, suggest
+from cosim.federate import Federate
+from cosim.settings import beside
+
+FEDERATES = "cosim.federates"
+_INSTALLED_IN = Path(__file__).resolve().parent.parent
+SCENARIOS = _INSTALLED_IN / "scenarios"
+STUDIES = SCENARIOS / "studies"
+
+
+@cache
+def registered(group: str = FEDERATES) -> dict[str, EntryPoint]:
+    """Return the installed entry points of a group, by name."""
+    return {point.name: point for point in entry_points(group=group)}
+
+
+def bundled(folder: Path = SCENARIOS) -> dict[str, Path]:
+    """Return the bundled scenarios or studies, by name."""
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def load_entry(point: EntryPoint) -> Any:
+    """Import what an entry point names, even from a folder that has packages called like ours."""
+    for package in _INSTALLED_IN.joinpath("federates"), _INSTALLED_IN.joinpath("grids"):
+        if package.name not in sys.modules:
+            _execute(PathFinder.find_spec(package.name, [str(_INSTALLED_IN)]))
+    return point.load()
+
+
+def find_federate(use: Any) -> tuple[type[Federate], str, Path | None]:
+    """Resolve a `use` value to its class, a spelling that works from any folder, and its file.
+
+    The file is given where it is the user's own and not part of an installed package.
+    """
+    if isinstance(use, type):
+        return _checked(use, use.__name__), f"{use.__module__}:{use.__qualname__}", None
+    if not isinstance(use, str):
+        raise ValueError("expected a name, my_package.module:Class or ./my_file.py:Class.")
+    if use.endswith(".py"):
+        raise ValueError(f'name the class too, as in "{use}:MyClass".')
+    source, _, name = use.rpartition(":")
+    if not source and use not in registered():
+        raise ValueError(f'there is no federate "{use}".{suggest(use, registered())}')
+    folder = getattr(use, "folder", Path.cwd())
+    file = beside(Path(folder, Path(source).expanduser())) if source.endswith(".py") else None
+    if file and not file.is_file():
+        nearby = (path.name for path in file.parent.glob("*.py"))
+        raise ValueError(f'there is no file "{file}".{suggest(file.name, nearby)}')
+    try:
+        if not source:
+            return _checked(load_entry(registered()[use]), use), str(use), None
+        module = _import_file(file) if file else importlib.import_module(source)
+    except (Exception, SystemExit) as error:
+        raise ValueError(f'cannot load "{source or use}": {explain(error)}') from error
+    if not hasattr(module, name):
+        classes = [key for key, value in vars(module).items() if isinstance(value, type)]
+        raise ValueError(f'"{source}" has no class "{name}".{suggest(name, classes)}')
+    return _checked(getattr(module, name), name), f"{file or source}:{name}", file
+
+
+def _checked(found: Any, name: str) -> type[Federate]:
+    if not (isinstance(found, type) and issubclass(found, Federate)):
+        raise ValueError(f'"{name}" must be a subclass of cosim.Federate or cosim.Detector.')
+    return found
+
+
+def _import_file(file: Path) -> ModuleType:
+    # The content is part of the name, so that an edited file is read again in a long-lived process.
+    digest = hashlib.sha256(bytes(file) + file.read_bytes()).hexdigest()[:12]
+    name = f"_cosim_user_{digest}"
+    if name in sys.modules:
+        return sys.modules[name]
+    if str(file.parent) not in sys.path:
+        sys.path.append(str(file.parent))  # last, so that it hides no installed package
+    return _execute(importlib.util.spec_from_file_location(name, file))
+
+
+def _execute(spec: Any) -> ModuleType:
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[spec.name] = module
+    try:
+        spec.loader.exec_module(module)
+    except BaseException:
+        del sys.modules[spec.name]
+        raise
+    return module

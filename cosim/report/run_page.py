@@ -1,0 +1,91 @@
+"""The report of one run."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from cosim import registry
+from cosim.report import signals
+from cosim.report.charts import AMBER, RED, Chart, Table
+from cosim.report.diagram import Mark, one_line
+from cosim.report.page import Section, write_page
+from cosim.report.verdict import attack_table, detector_table, verdict
+from cosim.results import Run
+
+
+def write_report(run: Run) -> Path:
+    """Write `report.html` into a run's folder, from what the folder holds."""
+    text, tone = verdict(run)
+    facts = run.federates
+    notes = [[name, note] for name in facts for note in facts[name]["notes"]]
+    tables = [attack_table(run), detector_table(run), Table("Notes", ["Federate", "Note"], notes)]
+    sections = [
+        Section("", [table for table in tables if table.rows]),
+        Section("Where", _diagrams(run)),
+        Section("True and reported", signals.attack_charts(run)),
+        Section("Detector scores", [signals.score_chart(run, name) for name in run.detectors]),
+        *(Section(name, _own_charts(run, name)) for name in facts),
+        Section("The grid", signals.grid_charts(run)),
+        Section("This run", _provenance(run)),
+    ]
+    title, subtitle = run.summary["name"], run.summary["description"]
+    return write_page(run.folder / "report.html", title, subtitle, text, sections, tone)
+
+
+def network_of(run: Run) -> Mapping[str, Any] | None:
+    """Return the network description that a recorded stream carries, if any does."""
+    found = (run.describe(name).meta.get("network") for name in run.streams)
+    return next(filter(None, found), None)
+
+
+def _diagrams(run: Run) -> list[Chart]:
+    network = network_of(run)
+    if network is None:
+        return []
+    opened: set[str] = set()
+    for name in run.streams:
+        if name.endswith(".breakers") and run.federates[name.partition(".")[0]]["role"] == "grid":
+            for block in run.blocks(name):
+                states = zip(block.stream.channels, block.values[-1], strict=True)
+                opened = {channel.target for channel, closed in states if closed == 0}
+    marks = [
+        Mark("attacked", {attack.target for attack in run.attack_intervals}, RED),
+        Mark("blamed", {alarm.target for alarm in run.alarm_intervals}, AMBER, ring=True),
+    ]
+    caption = "Squares are generator buses. Dotted branches were open when the run ended."
+    return [one_line("One-line diagram", network, marks, opened, caption)]
+
+
+def _own_charts(run: Run, name: str) -> list[Chart]:
+    """Ask installed federates only: opening a result must never run a file that it names."""
+    point = registry.registered().get(run.federates[name]["use"])
+    streams = run.federates[name]["streams"]
+    if point is None or not set(streams) <= set(run.streams):
+        return []
+    return list(registry.load_entry(point).charts(run, name))
+
+
+def _provenance(run: Run) -> list[Table]:
+    summary = run.summary
+    rows = [
+        ["Status", run.status],
+        ["Simulated (s)", summary["simulated_s"]],
+        ["Seed", summary["seed"]],
+        ["Transport", summary["transport"]],
+        ["Set-up (s)", summary["timing"]["setup_s"]],
+        ["Stepping (s)", summary["timing"]["stepping_s"]],
+        ["Versions", ", ".join(f"{name} {v}" for name, v in summary["versions"].items())],
+    ]
+    federates = [
+        [
+            name,
+            Path(facts["use"]).name + (f" ({facts['engine']} engine)" if "engine" in facts else ""),
+            ", ".join(source for sources in facts["inputs"].values() for source in sources),
+            ", ".join(facts["streams"]),
+        ]
+        for name, facts in run.federates.items()
+    ]
+    return [
+        Table("Federates", ["Name", "Use", "Reads", "Writes"], federates),
+        Table("Record", ["", ""], rows, "scenario.yaml, beside this page, repeats the run."),
+    ]

@@ -1,0 +1,139 @@
+"""Charts of what really happened beside what was reported, and of each detector's score."""
+
+import numpy as np
+
+from cosim.report.charts import BLUE, GREY, INK, RED, Chart
+from cosim.report.verdict import listed
+from cosim.results import Run
+from cosim.scoring import exposure
+from cosim.streams import Array, Channel, wrap_angle
+
+_MOST_CHANNELS = 3
+
+
+def truth_streams(run: Run) -> list[str]:
+    return [
+        name for facts in run.federates.values() for name in facts["truth"] if name in run.streams
+    ]
+
+
+def grid_charts(run: Run) -> list[Chart]:
+    """Chart the range of the true frequency and voltage over the whole grid."""
+    charts = []
+    grids = [name for name, facts in run.federates.items() if facts["role"] == "grid"]
+    streams = [s for name in grids for s in run.federates[name]["streams"] if s in run.streams]
+    for quantity, title in (("freq", "Frequency"), ("vm", "Voltage")):
+        for name in streams:
+            described = run.describe(name)
+            channels = described.take(described.find(quantity))
+            parts = [
+                (b.time, np.fmin.reduce(b.values, axis=1), np.fmax.reduce(b.values, axis=1))
+                for b in (run.blocks(name, channels.names) if channels else ())
+            ]
+            if parts:
+                time, low, high = map(np.concatenate, zip(*parts, strict=True))
+                chart = Chart(f"{title} in {name}", channels.channels[0].unit)
+                chart.line(time, high, "highest", GREY).line(time, low, "lowest", BLUE)
+                charts.append(chart.shade(run.attack_intervals))
+                break
+    return charts
+
+
+def attack_charts(run: Run) -> list[Chart]:
+    """Chart a few channels that each attacker altered, and any angle that its clock turned."""
+    charts = []
+    for name, facts in run.federates.items():
+        attacks = [attack for attack in run.attack_intervals if attack.federate == name]
+        before = facts["intercepts"]
+        after = f"{name}.{before.partition('.')[2]}" if attacks and before else None
+        if after is None or not {before, after} <= set(run.streams):
+            continue
+        described = run.describe(after)
+        hit = sum(block.values.sum(axis=0) for block in run.blocks(f"{name}.labels"))
+        channels = [described.channels[column] for column in np.flatnonzero(hit).tolist()]
+        pairs = [(channel, before, after) for channel in channels[:_MOST_CHANNELS]]
+        if all(channel.unit == "s" for channel in channels):
+            pairs = _turned_angles(run, name, attacks[0].target) + pairs
+        for channel, true, reported in pairs:
+            spans = [attack for attack in attacks if attack.target == channel.target]
+            charts.append(_comparison(run, channel, true, reported).shade(spans))
+    return charts
+
+
+def score_chart(run: Run, detector: str) -> Chart:
+    """Chart the scores of the attacked or blamed targets, and the highest of all the others."""
+    attacks = exposure(run, detector)
+    alarms = [alarm for alarm in run.alarm_intervals if alarm.federate == detector]
+    targets = run.describe(f"{detector}.scores").targets
+    notable = [t for t in dict.fromkeys(i.target for i in [*attacks, *alarms]) if t in targets][:6]
+    notable = targets if len(targets) == 1 else notable
+    columns = [targets.index(target) for target in notable]
+    parts = [
+        (
+            block.delivered,
+            block.values[:, columns],
+            np.fmax.reduce(np.delete(block.values, columns, axis=1), axis=1, initial=np.nan),
+        )
+        for block in run.blocks(f"{detector}.scores")
+    ]
+    facts = run.federates[detector]
+    read = listed([source for sources in facts["inputs"].values() for source in sources])
+    chart = Chart(detector, "score", caption=f"Reads {read}.")
+    threshold = facts["threshold"]
+    if parts:
+        time, scores, others = map(np.concatenate, zip(*parts, strict=True))
+        for target, values in zip(notable, scores.T, strict=True):
+            chart.line(time, values, target)
+        if len(notable) < len(targets):
+            name = "highest of the others" if notable else "highest"
+            chart.line(time, np.where(others == 0, np.nan, others), name, GREY)
+        peak = np.fmax.reduce(np.append(scores, others))
+        if threshold is not None and 0 < 30 * threshold < peak:
+            chart.log().layout["yaxis"]["range"] = np.log10([threshold / 30, 2 * peak])
+    if threshold is not None:
+        chart.level(threshold, "threshold")
+    return chart.shade(attacks)
+
+
+def _turned_angles(run: Run, attacker: str, target: str) -> list[tuple[Channel, str, str]]:
+    angle = f"{target}.va"
+    true = [name for name in truth_streams(run) if angle in run.describe(name)]
+    reported = [
+        name
+        for facts in run.federates.values()
+        if attacker in facts["upstream"] and facts["role"] == "measurement"
+        for name in facts["streams"]
+        if name in run.streams and angle in run.describe(name)
+    ]
+    return [(Channel(angle, "rad"), true[0], reported[0])] if true and reported else []
+
+
+def _comparison(run: Run, channel: Channel, true: str, reported: str) -> Chart:
+    blocks = [run.block(name, [channel.name]) for name in (true, reported)]
+    series = [block.values[:, 0] for block in blocks]
+    unit, caption = channel.unit, ""
+    if unit == "rad":
+        # Angles drift without bound off nominal frequency, so they are shown against another bus.
+        unit = "degrees"
+        if reference := _reference(run, true, channel):
+            base = run.block(true, [reference])
+            caption = f"Relative to {reference} in {true}."
+            rows = [np.searchsorted(base.time, b.time).clip(0, len(base) - 1) for b in blocks]
+            series = [v - base.values[row, 0] for v, row in zip(series, rows, strict=True)]
+        series = [np.degrees(wrap_angle(values)) for values in series]
+    elif unit == "s" and _largest(series) < 0.01:
+        unit, series = "µs", [1e6 * values for values in series]
+    chart = Chart(channel.name, unit, caption=caption)
+    chart.line(blocks[1].time, series[1], f"reported ({reported})", RED)
+    return chart.line(blocks[0].time, series[0], f"true ({true})", INK)
+
+
+def _reference(run: Run, stream: str, channel: Channel) -> str | None:
+    attacked = {attack.target for attack in run.attack_intervals}
+    others = [c for c in run.describe(stream).channels if c.quantity == "va"]
+    others = [c for c in others if c.target != channel.target]
+    return min(others, key=lambda c: c.target in attacked).name if others else None
+
+
+def _largest(series: list[Array]) -> float:
+    return float(np.fmax.reduce(np.abs(np.concatenate(series)), initial=0.0))

@@ -1,0 +1,83 @@
+"""What a run came to, in a sentence and a table, for the report and the terminal alike."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from cosim.report.charts import Table
+from cosim.results import Run
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count or 'no'} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: Sequence[str], most: int = 4) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def verdict(run: Run) -> tuple[str, str]:
+    """Return the verdict and its tone."""
+    summary, scores = run.summary, run.summary["detectors"]
+    sentences = []
+    if run.status == "collapsed":
+        sentences.append(
+            f"The grid collapsed at {summary['simulated_s']:.2f} s: {summary['cause']}"
+        )
+    elif run.status != "completed":
+        sentences.append(f"The run is incomplete ({run.status}): {summary['cause']}")
+    outcomes = [(name, o) for name, score in scores.items() for o in score["attacks"]]
+    caught = {(o["federate"], o["target"], o["start"]) for _, o in outcomes if o["detected"]}
+    attacks, false = len(run.attack_intervals), sum(s["false_alarms"] for s in scores.values())
+    if not scores:
+        what = counted(attacks, "attack")
+        sentences.append(f"{summary['simulated_s']:g} s simulated, with {what} and no detector")
+    elif not attacks:
+        sentences.append(f"Nothing was attacked, and {counted(false, 'false alarm')} came up")
+    else:
+        if len(outcomes) == attacks == 1:
+            name, only = outcomes[0]
+            sentences.append(f'The attack on {only["target"]} was {_outcome(only)} by "{name}"')
+        else:
+            sentences.append(f"{len(caught)} of {counted(attacks, 'attack')} detected")
+        sentences[-1] += f", with {counted(false, 'false alarm')}"
+    bad = run.status != "completed" or (scores and (false or len(caught) < attacks))
+    text = " ".join(sentence.rstrip(".") + "." for sentence in sentences)
+    return text, "bad" if bad else "good" if scores else "neutral"
+
+
+def attack_table(run: Run) -> Table:
+    """List what was attacked, detected and missed. Targets that fared alike share a row."""
+    groups: dict[tuple[str, ...], list[dict[str, Any]]] = {}
+    judged = set()
+    for name, score in run.summary["detectors"].items():
+        for outcome in score["attacks"]:
+            judged.add(outcome["federate"])
+            when = f"{outcome['start']:.0f} to {outcome['end']:.0f} s"
+            named = outcome["blamed"] == outcome["target"]
+            fate = "named" if named else str(outcome["blamed"])
+            groups.setdefault((outcome["federate"], when, name, fate), []).append(outcome)
+    for attack in run.attack_intervals:
+        if attack.federate not in judged:
+            when = f"{attack.start:.0f} to {attack.end:.0f} s"
+            groups.setdefault((attack.federate, when, "none", ""), []).append(vars(attack))
+    rows = []
+    for (attacker, when, detector, fate), group in groups.items():
+        slowest = max(group, key=lambda outcome: outcome.get("delay_s") or 0)
+        targets = listed([outcome["target"] for outcome in group])
+        blamed = {"named": targets, "None": None, "": None}.get(fate, fate)
+        result = _outcome(slowest) if fate else "not watched"
+        rows.append([attacker, targets, when, detector, result, blamed])
+    columns = ["Attacker", "Target", "When", "Detector", "Result", "Blamed"]
+    return Table("Attacks", columns, rows)
+
+
+def detector_table(run: Run) -> Table:
+    keys = ("detected", "missed", "false_alarms", "false_alarms_per_hour", "auc")
+    rows = [[name, *(s[key] for key in keys)] for name, s in run.summary["detectors"].items()]
+    columns = ["Detector", "Detected", "Missed", "False alarms", "Per hour", "AUC by sample"]
+    return Table("Detectors", columns, rows)
+
+
+def _outcome(outcome: dict[str, Any]) -> str:
+    return f"detected after {outcome['delay_s']:.3g} s" if outcome["detected"] else "missed"

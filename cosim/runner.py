@@ -1,0 +1,163 @@
+"""Runs one scenario, from its file to its result folder."""
+
+import platform
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from cosim import documents, folders, intervals, scenario
+from cosim.documents import Document
+from cosim.errors import InputError, RunError, suggest
+from cosim.plan import Plan
+from cosim.progress import Progress
+from cosim.results import FORMAT, Run
+from cosim.runtime.federation import federate
+from cosim.runtime.recorder import Outcome, Watcher, recorded_streams
+from cosim.scoring import score_run
+from cosim.storage import Spools
+from cosim.text import write_csv, write_json
+
+TRANSPORTS = ("inproc", "zmq")
+_PARTS = (
+    "streams",
+    "summary.json",
+    "scenario.yaml",
+    "alarms.csv",
+    "attacks.csv",
+    "report.html",
+    "logs",
+)
+_RESERVE_BYTES = 256 * 1024
+
+
+def run(
+    source: scenario.Source = "demo",
+    /,
+    *,
+    out: str | Path | None = None,
+    seed: int | None = None,
+    set: scenario.Overrides = (),
+    transport: str = "inproc",
+    overwrite: bool = False,
+    report: bool = True,
+) -> Run:
+    """Run a scenario, given as a path, a bundled name or a dictionary, and return its results.
+
+    `set` maps paths such as `federates.grid.case` to values. Raises `InputError` before anything
+    runs, or `RunError` if the run fails. A grid that collapses is a result, not an error.
+    """
+    document = scenario.read(source, set, seed)
+    result = execute(document, out, transport=transport, overwrite=overwrite, report=report)
+    if result.status == "interrupted":
+        raise KeyboardInterrupt
+    if result.status == "failed":
+        raise RunError(result.summary["cause"], result.folder)
+    return result
+
+
+def execute(
+    document: Document,
+    out: str | Path | None,
+    *,
+    transport: str = "inproc",
+    overwrite: bool = False,
+    report: bool = True,
+    progress: Progress | None = None,
+    watchers: Sequence[Watcher] = (),
+    training: bool = False,
+) -> Run:
+    """Run a scenario and return its results, whatever their status."""
+    began = time.perf_counter()
+    if transport not in TRANSPORTS:
+        raise InputError(f'there is no transport "{transport}".{suggest(transport, TRANSPORTS)}')
+    progress = progress or Progress()
+    plan = Plan(document, progress.announce, training=training)
+    folder = plan.context.folder = folders.claim(out, plan.scenario.name, _PARTS, overwrite)
+    summary = _first_summary(plan, transport)
+    # Given back at the end, so that even on a full disk the summary can say what happened.
+    reserve = folder / "logs" / ".reserve"
+    try:
+        reserve.parent.mkdir()
+        write_json(folder / "summary.json", summary)
+        resolved = documents.dump(plan.scenario.resolved())
+        (folder / "scenario.yaml").write_text(resolved, encoding="utf-8")
+        reserve.write_bytes(bytes(_RESERVE_BYTES))
+    except OSError as error:
+        raise RunError(f"cannot write to {folder}: {error.strerror}.", folder) from error
+
+    outcome, spools = Outcome(), Spools(folder / "streams", recorded_streams(plan))
+    progress.begin(plan.header.duration)
+    # Threads slow these small matrices down, and their number would change the last digits.
+    with threadpool_limits(1):
+        federate(plan, transport, spools, outcome, progress.advance, watchers)
+    try:
+        spools.finish()
+    except OSError as error:
+        outcome.end("failed", f"cannot write to {folder}: {error.strerror or error}.")
+    ended = time.perf_counter()
+    stepping_began = outcome.stepping_began or ended
+    summary["timing"] = {"setup_s": stepping_began - began, "stepping_s": ended - stepping_began}
+    with suppress(OSError):
+        reserve.unlink()
+    return _conclude(folder, summary, outcome, report)
+
+
+def _first_summary(plan: Plan, transport: str) -> dict[str, Any]:
+    """Return the summary that stays if the process is killed."""
+    return {
+        "format": FORMAT,
+        "status": "interrupted",
+        "cause": "the run is still going, or its process was killed",
+        "name": plan.scenario.name,
+        "description": plan.header.description,
+        "seed": plan.header.seed,
+        "duration_s": plan.header.duration,
+        "simulated_s": 0.0,
+        "grace_s": plan.header.grace,
+        "transport": transport,
+        "timing": {"setup_s": None, "stepping_s": None},
+        "versions": versions(),
+        "detectors": {},
+        "federates": plan.describe(),
+    }
+
+
+def _conclude(folder: Path, summary: dict[str, Any], outcome: Outcome, report: bool) -> Run:
+    summary |= {"status": outcome.status, "cause": outcome.cause, "simulated_s": outcome.simulated}
+    for name, status in outcome.statuses.items():
+        facts = summary["federates"][name]
+        facts["notes"] = status.get("notes", facts["notes"])
+        summary["federates"][name] = status.get("summary", {}) | facts
+    try:
+        write_json(folder / "summary.json", summary)
+        result = Run(folder)
+        result.summary["detectors"] = score_run(result)
+        write_json(folder / "summary.json", result.summary)
+        write_csv(folder / "alarms.csv", intervals.COLUMNS, map(asdict, result.alarm_intervals))
+        write_csv(folder / "attacks.csv", intervals.COLUMNS, map(asdict, result.attack_intervals))
+        if report:
+            from cosim.report.run_page import write_report
+
+            write_report(result)
+    except OSError as error:
+        failed = outcome.cause if outcome.status == "failed" else None
+        cause = failed or f"cannot write to {folder}: {error.strerror}."
+        raise RunError(cause, folder) from error
+    return result
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Return the versions of what decides a run's numbers."""
+    found = {"python": platform.python_version()}
+    for name in ("grid-cosim", "andes", "helics", "numpy", "scipy", "numba", "pandapower"):
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found

@@ -1,0 +1,1 @@
+"""Runs a planned scenario as a HELICS federation."""

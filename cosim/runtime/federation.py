@@ -1,0 +1,86 @@
+"""Starts the broker and the federates, watches them, and leaves nothing running."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+
+from cosim.plan import Plan
+from cosim.runtime.bus import Broker, BusError
+from cosim.runtime.members import Member, ProcessMember, ThreadMember
+from cosim.runtime.recorder import Outcome, Recorder, Watcher
+from cosim.storage import Spools
+
+PATIENCE = 3.0  # s that federates get to stop by themselves
+
+
+def federate(
+    plan: Plan,
+    transport: str,
+    spools: Spools,
+    outcome: Outcome,
+    on_progress: Callable[[float], None],
+    watchers: Sequence[Watcher] = (),
+) -> None:
+    """Run a plan to its end, whatever that is, and say in `outcome` how it went."""
+    broker, recording = None, None
+    members: list[Member] = []
+    try:
+        broker = Broker(transport, len(plan.federates) + 1)
+        kind = ThreadMember if transport == "inproc" else ProcessMember
+        members += [kind(plan, name, broker) for name in plan.graph.order]
+        recorder = Recorder(plan, broker.connect("cosim"), spools, outcome, watchers)
+        recording = threading.Thread(target=recorder.run, name="recorder", daemon=True)
+        recording.start()
+        for member in members:
+            member.launch()
+        _watch(recording, recorder, members, outcome, on_progress, plan.header.timeout)
+    except KeyboardInterrupt:
+        outcome.end("interrupted", "stopped by the user")
+        if recording:
+            recording.join(PATIENCE)
+    except (BusError, OSError) as error:
+        outcome.end("failed", f"the federation could not start: {error}")
+    finally:
+        if broker:
+            _dismiss(broker, recording, members, outcome)
+
+
+def _watch(
+    recording: threading.Thread,
+    recorder: Recorder,
+    members: Sequence[Member],
+    outcome: Outcome,
+    on_progress: Callable[[float], None],
+    timeout: float,
+) -> None:
+    while recording.is_alive():
+        recording.join(0.1)
+        on_progress(outcome.simulated)
+        for member in members:
+            if cause := member.trouble():
+                outcome.fail(member.name, cause)
+                return
+        # A frozen process cannot report its own hang.
+        if time.monotonic() - recorder.last_progress > 2 * timeout + 30:
+            outcome.end("failed", f"no federate has answered since {outcome.simulated:g} s.")
+            return
+
+
+def _dismiss(
+    broker: Broker, recording: threading.Thread | None, members: Sequence[Member], outcome: Outcome
+) -> None:
+    orderly = recording is not None and not recording.is_alive()
+    deadline = time.monotonic() + PATIENCE
+
+    def all_ended() -> bool:
+        return all(member.wait(max(deadline - time.monotonic(), 0.01)) for member in members)
+
+    if not (orderly and all_ended()):
+        broker.abort([member.name for member in members], outcome.cause or "stopped")
+        deadline = time.monotonic() + 1
+        all_ended()
+    for member in members:
+        member.kill()
+    if recording:
+        recording.join(PATIENCE)
+    broker.close()

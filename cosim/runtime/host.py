@@ -1,0 +1,131 @@
+"""Takes one federate through a federation, whichever thread or process it is in."""
+
+import json
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from cosim import wire
+from cosim.errors import explain
+from cosim.runtime.bus import BusError, Connection, status_topic
+from cosim.runtime.stepper import Stepper
+from cosim.scenario import Header
+from cosim.streams import Window
+from cosim.text import plain
+
+
+def window_of(exchange: int, header: Header) -> Window:
+    """Return the span of an exchange, counted from 1."""
+    end = header.duration if exchange >= header.exchanges else exchange * header.exchange
+    return Window((exchange - 1) * header.exchange, end)
+
+
+class Host:
+    """A federate that fails says so and keeps its turns, so that the run ends in good order."""
+
+    def __init__(self, stepper: Stepper, rank: int, header: Header, connection: Connection) -> None:
+        self.federate = stepper.federate
+        self._stepper, self._rank, self._header = stepper, rank, header
+        self._connection = connection
+        self._failure: str | None = None
+        self._busy_since: float | None = None
+        for topic in [*stepper.writes, status_topic(self.federate.name)]:
+            connection.offer(topic)
+        for topic in stepper.forward:
+            connection.subscribe(topic)
+
+    def hang(self) -> str | None:
+        """Say so if the federate's own code has been running for longer than it may."""
+        since, limit = self._busy_since, self._header.timeout
+        if since is not None and time.monotonic() - since > limit:
+            return f"it did not return within {limit:g} s. If it is only slow, raise `timeout`."
+        return None
+
+    def run(self) -> None:
+        with self._logging():
+            with self._own_code():
+                self.federate.start()
+            try:
+                self._take_turns()
+            except BusError as error:
+                self.federate.log.warning("the federation was stopped: %s", error)
+                self._close()
+            finally:
+                self._connection.leave()
+
+    def _take_turns(self) -> None:
+        self._connection.enter()
+        for exchange in range(1, self._header.exchanges + 2):
+            news = self._connection.advance(exchange * self._header.exchange, self._rank)
+            feedback = self._connection.await_cue()
+            if feedback is None:
+                break
+            if self._failure is None:
+                self._step(exchange, news, feedback)
+            if self._failure or self.federate._collapse:
+                self._report()
+        self._close()
+        self._report()
+
+    def _step(self, exchange: int, news: dict[str, bytes], feedback: dict[str, bytes]) -> None:
+        due = {}
+        with self._own_code():
+            reads = self._stepper.reads
+            fresh, late = (
+                {topic: wire.decode(data, reads[topic]) for topic, data in packed.items()}
+                for packed in (news, feedback)
+            )
+            due = self._stepper.step(window_of(exchange, self._header), fresh, late)
+        for topic, block in due.items():
+            self._connection.publish(topic, wire.encode(block, exchange))
+
+    def _close(self) -> None:
+        with self._own_code():
+            self.federate.close()
+
+    def _report(self) -> None:
+        status: dict[str, Any] = {
+            "failure": self._failure,
+            "collapse": self.federate._collapse,
+            "summary": self.federate.summary,
+            "notes": self.federate.notes,
+        }
+        data = json.dumps(plain(status)).encode()
+        self._connection.publish(status_topic(self.federate.name), data)
+
+    @contextmanager
+    def _own_code(self) -> Iterator[None]:
+        self._busy_since = time.monotonic()
+        try:
+            yield
+        except (Exception, SystemExit) as error:
+            self._failure = self._failure or explain(error)
+            self.federate.log.exception("failed")
+        finally:
+            self._busy_since = None
+
+    @contextmanager
+    def _logging(self) -> Iterator[None]:
+        log, folder = self.federate.log, self.federate.context.folder
+        if folder is not None:
+            with suppress(OSError):
+                handler = _QuietFileHandler(folder / "logs" / f"{log.name}.log", encoding="utf-8")
+                handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+                log.addHandler(handler)
+        log.info("%s starts", type(self.federate).__name__)
+        for note in self.federate.notes:
+            log.info(note)
+        try:
+            yield
+            log.info("ended")
+        finally:
+            for attached in log.handlers:
+                with suppress(OSError):
+                    attached.close()
+
+
+class _QuietFileHandler(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """Stay silent: on a full disk, the recorder is the one to say so."""

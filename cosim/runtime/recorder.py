@@ -1,0 +1,157 @@
+"""The federate that goes last in every exchange: it records, labels attacks and ends the run."""
+
+import json
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from typing import Any
+
+from cosim import wire
+from cosim.errors import explain
+from cosim.plan import Plan
+from cosim.runtime.bus import BusError, Connection, status_topic
+from cosim.runtime.host import window_of
+from cosim.storage import Spools
+from cosim.streams import Block, Stream, Window
+
+
+@dataclass
+class Outcome:
+    """How a run stands. The first cause to end it is the one that is kept."""
+
+    status: str | None = None
+    cause: str | None = None
+    simulated: float = 0.0
+    stepping_began: float | None = None
+    statuses: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def end(self, status: str, cause: str | None = None) -> None:
+        if self.status is None or (status == "failed" and self.status == "completed"):
+            self.status, self.cause = status, cause
+
+    def fail(self, federate: str, cause: str) -> None:
+        self.end("failed", f'federate "{federate}" failed at {self.simulated:g} s: {cause}')
+
+
+class Watcher:
+    """Follows a run from the recorder's thread. The federation waits while a method runs."""
+
+    # Streams that it needs, recorded or not.
+    streams: Sequence[str] = ()
+
+    def before(self, window: Window) -> None:
+        """Run before any federate may start on this window."""
+
+    def after(self, window: Window, packed: Mapping[str, bytes]) -> None:
+        """Run once the window's blocks are recorded."""
+
+
+def recorded_streams(plan: Plan) -> dict[str, Stream]:
+    """Return the streams that a run keeps, attack labels included."""
+    detectors = [name for name, f in plan.federates.items() if f.role == "detection"]
+    patterns = [*plan.header.record]
+    patterns += [f"{name}.{output}" for name in detectors for output in ("scores", "alarms")]
+    kept = {
+        name: stream
+        for name, stream in plan.streams.items()
+        if any(fnmatchcase(name, p) or name.partition(".")[0] == p for p in patterns)
+    }
+    labelled = plan.labelled().items()
+    return kept | {f"{name}.labels": plan.label_stream(after) for name, (_, after) in labelled}
+
+
+def altered(before: Block, after: Block) -> Any:
+    """Return a mask of the values that an attacker really changed."""
+    changed = (before.values != after.values) & ~(before.missing & after.missing)
+    return changed | (before.quality != after.quality) | (before.time != after.time)[:, None]
+
+
+class Recorder:
+    def __init__(
+        self,
+        plan: Plan,
+        connection: Connection,
+        spools: Spools,
+        outcome: Outcome,
+        watchers: Sequence[Watcher] = (),
+    ) -> None:
+        self._plan, self._connection, self._spools = plan, connection, spools
+        self._outcome, self._watchers = outcome, watchers
+        self._labelled = plan.labelled()
+        self.last_progress = time.monotonic()
+        topics = [name for name in spools.streams if name in plan.streams]
+        topics += [stage for stages in self._labelled.values() for stage in stages]
+        topics += [name for watcher in watchers for name in watcher.streams]
+        self._late = {name: node.sources(feedback=True) for name, node in plan.graph.nodes.items()}
+        self._news: dict[str, bytes] = {}
+        topics += [name for names in self._late.values() for name in names if name in plan.streams]
+        for topic in [*topics, *map(status_topic, plan.federates)]:
+            connection.subscribe(topic)
+
+    def run(self) -> None:
+        try:
+            self._connection.enter()
+            self._outcome.stepping_began = time.perf_counter()
+            exchange = 1
+            while self._outcome.status is None:
+                self._take_turn(exchange)
+                exchange += 1
+            for name in self._late:
+                self._connection.cue(name, None)
+            self._read_statuses(self._advance(exchange))
+        except BusError as error:
+            self._outcome.end("failed", f"HELICS stopped the federation: {error}")
+        except Exception as error:
+            self._outcome.end("failed", f"the run could not be followed: {explain(error)}")
+        finally:
+            self._connection.leave()
+
+    def _advance(self, exchange: int) -> dict[str, bytes]:
+        plan = self._plan
+        news = self._connection.advance(exchange * plan.header.exchange, len(plan.federates))
+        self.last_progress = time.monotonic()
+        return news
+
+    def _take_turn(self, exchange: int) -> None:
+        outcome, header = self._outcome, self._plan.header
+        window = window_of(exchange, header)
+        for watcher in self._watchers:
+            watcher.before(window)
+        for name, topics in self._late.items():
+            self._connection.cue(name, {t: self._news[t] for t in topics if t in self._news})
+        news = self._news = self._advance(exchange)
+        try:
+            self._record(news, exchange)
+        except OSError as error:
+            outcome.end("failed", f"cannot write to {self._spools.folder}: {error.strerror}.")
+        self._read_statuses(news)
+        if outcome.status in (None, "interrupted"):
+            outcome.simulated = window.end
+        for watcher in self._watchers:
+            watcher.after(window, news)
+        if exchange == header.exchanges:
+            outcome.end("completed")
+
+    def _record(self, news: Mapping[str, bytes], exchange: int) -> None:
+        for topic, data in news.items():
+            if topic in self._spools.streams:
+                self._spools.append(topic, data)
+        for name, stages in self._labelled.items():
+            if all(stage in news for stage in stages):
+                before, after = (wire.decode(news[s], self._plan.streams[s]) for s in stages)
+                labels = self._spools.streams[f"{name}.labels"].block(
+                    before.time, altered(before, after), delivered=before.delivered
+                )
+                self._spools.append(f"{name}.labels", wire.encode(labels, exchange))
+
+    def _read_statuses(self, news: Mapping[str, bytes]) -> None:
+        outcome = self._outcome
+        for name in self._plan.graph.order:
+            if data := news.get(status_topic(name)):
+                status = outcome.statuses[name] = json.loads(data)
+                if status.get("failure"):
+                    outcome.fail(name, status["failure"])
+                elif status.get("collapse") and outcome.status is None:
+                    outcome.simulated, cause = status["collapse"]
+                    outcome.end("collapsed", cause)

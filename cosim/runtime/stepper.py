@@ -1,0 +1,147 @@
+"""Steps one federate: hands it its blocks, checks what it returns, and delivers that on time."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cosim.errors import ContractError, suggest
+from cosim.federate import Federate, Inputs
+from cosim.plan import chosen_columns
+from cosim.streams import TIME_TOLERANCE, Block, Stream, Window
+from cosim.wiring import Node
+
+
+class Stepper:
+    """A federate with its wiring. Streams are known here by their full names."""
+
+    def __init__(self, federate: Federate, node: Node, streams: Mapping[str, Stream]) -> None:
+        self.federate = federate
+        self._node = node
+        self._sources = {
+            port: [wire.source for wire in wires if wire.source in streams]
+            for port, wires in node.wires.items()
+        }
+        self.reads = {name: streams[name] for names in self._sources.values() for name in names}
+        self.forward = [name for name in node.sources(feedback=False) if name in streams]
+        self._columns = {
+            (port, name): chosen_columns(node.ports[port], streams[name])
+            for port, names in self._sources.items()
+            for name in names
+        }
+        # What `step` calls each output, and its full name.
+        self._outputs = {output: f"{federate.name}.{output}" for output in federate.outputs}
+        if node.spliced:
+            self._outputs[node.spliced[0]] = f"{federate.name}.{node.spliced[1]}"
+        self.writes = {name: streams[name] for name in self._outputs.values()}
+        self._waiting: dict[str, Block] = {}
+
+    def step(
+        self, window: Window, fresh: Mapping[str, Block], late: Mapping[str, Block]
+    ) -> dict[str, Block]:
+        """Return the samples that are delivered in this window. `late` feeds feedback inputs."""
+        self.federate.window = window
+        arguments = {
+            name: self._argument(name, late if port.feedback else fresh)
+            for name, port in self._node.ports.items()
+        }
+        written = self._by_name(self.federate.step(**arguments))
+        if self._node.spliced:
+            self._splice(written, fresh)
+        due = {}
+        for name in self.writes:
+            if name in written:
+                written[name] = self._checked(name, written[name])
+            if block := self._due(name, written.get(name), window):
+                due[name] = block
+        return due
+
+    def _argument(self, port: str, received: Mapping[str, Block]) -> Block | list[Block]:
+        blocks = []
+        for name, stream in zip(self._sources[port], self.federate.inputs[port], strict=False):
+            block, columns = received.get(name), self._columns[port, name]
+            if block is None:
+                block = stream.empty()
+            elif columns is not None:
+                values, quality = block.values[:, columns], block.quality[:, columns]
+                block = Block(stream, block.time.copy(), values, quality, block.delivered.copy())
+            elif self._node.spliced:
+                block = block.copy()  # `_splice` compares with what came in
+            blocks.append(block)
+        if isinstance(self._node.ports[port], Inputs):
+            return blocks
+        return blocks[0] if blocks else Stream().empty()
+
+    def _by_name(self, result: Any) -> dict[str, Block]:
+        if result is None:
+            return {}
+        if isinstance(result, Block) and len(self._outputs) == 1:
+            result = dict.fromkeys(self._outputs, result)
+        if not isinstance(result, Mapping):
+            raise ContractError(
+                f"step returned a {type(result).__name__}, but it must return a Block, or a "
+                f"dictionary of Blocks by output: {', '.join(self._outputs) or 'there are none'}."
+            )
+        for output, block in result.items():
+            if output not in self._outputs:
+                hint = suggest(output, self._outputs)
+                raise ContractError(
+                    f'step returned "{output}", which setup did not describe.{hint}'
+                )
+            if not isinstance(block, Block):
+                raise ContractError(f'step returned a {type(block).__name__} as "{output}".')
+        return {self._outputs[output]: block for output, block in result.items()}
+
+    def _splice(self, written: dict[str, Block], received: Mapping[str, Block]) -> None:
+        """Check an interceptor's block, and put back the channels that it did not ask for."""
+        assert self._node.spliced
+        port = self._node.spliced[0]
+        name, source = self._outputs[port], self._sources[port][0]
+        before, after = received.get(source), written.get(name)
+        columns = self._columns[port, source]
+        if before and after is None:
+            raise ContractError(f'it intercepts {source}, so step must return "{port}" too.')
+        if after is None or (columns is None and self.federate.role != "attack"):
+            return
+        before = before or self.reads[source].empty()
+        if not np.array_equal(before.delivered, after.delivered):
+            raise ContractError(
+                "it must return every sample that it gets, with the same delivery time. "
+                "To drop a value, mark it as missing."
+            )
+        if columns is not None:
+            whole = replace(before.copy(), time=after.time)
+            whole.values[:, columns], whole.quality[:, columns] = after.values, after.quality
+            written[name] = whole
+
+    def _checked(self, name: str, block: Block) -> Block:
+        stream = self.writes[name]
+        shape = (len(block), len(stream))
+        if block.values.shape != shape or block.quality.shape != shape:
+            raise ContractError(f"{name} got values of shape {block.values.shape}, not {shape}.")
+        if not (np.isfinite(block.time).all() and np.isfinite(block.delivered).all()):
+            raise ContractError(f"{name} got a time that is not a finite number.")
+        finite = np.isfinite(block.values)
+        if not finite.all() and (unmarked := np.argwhere(~finite & ~block.missing)).size:
+            row, column = unmarked[0]
+            raise ContractError(
+                f"{name} got {block.values[row, column]} in {stream.names[column]} at "
+                f"{block.time[row]:g} s. A value that does not exist must be marked as missing."
+            )
+        if block.quality.any():
+            block = replace(block, values=np.where(block.missing, np.nan, block.values))
+        return block
+
+    def _due(self, name: str, block: Block | None, window: Window) -> Block | None:
+        """Keep back the samples whose delivery time lies after this window."""
+        parts = [part for part in (self._waiting.pop(name, None), block) if part]
+        if not parts:
+            return None
+        block = parts[0] if len(parts) == 1 else Block.join(parts)
+        if (block.delivered[1:] < block.delivered[:-1]).any():
+            block = block.rows(np.argsort(block.delivered, kind="stable"))
+        count = int(np.searchsorted(block.delivered, window.end + TIME_TOLERANCE, side="right"))
+        if count < len(block):
+            self._waiting[name] = block.rows(slice(count, None)).copy()
+        return block.rows(slice(count))

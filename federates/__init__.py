@@ -1,0 +1,1 @@
+"""What a scenario can `use`, one folder per role."""

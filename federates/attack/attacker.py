@@ -1,0 +1,52 @@
+"""The attacker, which carries out any number of attacks on one stream."""
+
+import operator
+from functools import reduce
+from typing import TYPE_CHECKING, Annotated
+
+import numpy as np
+
+from cosim import Block, Federate, Field, Input
+from cosim.streams import wrap_angle
+from federates.attack.base import Alteration, Attack, Site
+from federates.attack.kinds import all_kinds
+
+if TYPE_CHECKING:
+    AnyAttack = Attack
+else:
+    AnyAttack = Annotated[reduce(operator.or_, all_kinds()), Field(discriminator="kind")]
+
+
+class Attacker(Federate):
+    """Alters any channels of the stream that it intercepts.
+
+    Attacks may overlap, and act in the order listed. The labels come from comparing what goes in
+    with what comes out, so an attack that changes nothing is not counted.
+    """
+
+    role = "attack"
+
+    class Settings(Federate.Settings):
+        attacks: list[AnyAttack] = Field([], description="What it does")
+
+    settings: Settings
+    stream = Input("Any stream", intercept=True)
+
+    def setup(self) -> None:
+        self._alterations: list[Alteration] = []
+        for position, attack in enumerate(self.settings.attacks):
+            with self.checking(f"attacks[{position}]"):
+                site = Site(self.stream, attack.locate(self.stream), self.random(str(position)))
+                self._alterations.append(attack.prepare(site))
+            if attack.start > self.context.duration:
+                self.notes.append(f"attacks[{position}] starts after the run has ended.")
+        wrapped = bool(self.stream.meta.get("wrapped"))
+        self._angles = np.flatnonzero([wrapped and c.unit == "rad" for c in self.stream.channels])
+
+    def step(self, stream: Block) -> Block:
+        angles = stream.values[:, self._angles]
+        for alter in self._alterations:
+            alter(stream)
+        altered = stream.values[:, self._angles]
+        stream.values[:, self._angles] = np.where(altered == angles, angles, wrap_angle(altered))
+        return stream

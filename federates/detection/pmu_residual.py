@@ -1,0 +1,43 @@
+"""Bad-data detection on a PMU state estimator."""
+
+import numpy as np
+
+from cosim import Block, Detector, Field, Input, PerUnit
+from cosim.streams import Array
+from federates.measurement.phasors import PhasorModel
+
+# pu; noise-free PMUs are taken to have this much, or rounding alone would raise an alarm.
+_LEAST_NOISE = 1e-4
+
+
+class PmuResidual(Detector):
+    """Names the PMU whose phasors do not fit a linear state estimate on the live topology.
+
+    The score is the chi-square statistic over its limit. It goes to the PMU with the largest
+    normalised residual, and the others score zero. It needs redundancy: a PMU that no other one
+    checks can be spoofed unseen.
+    """
+
+    class Settings(Detector.Settings):
+        false_alarms: float = Field(
+            1e-9, gt=0, lt=1, description="Chance per frame that noise alone scores above 1"
+        )
+        voltage_noise: PerUnit | None = Field(None, gt=0, description="The PMUs' own if left out")
+        current_noise: PerUnit | None = Field(None, gt=0, description="The PMUs' own if left out")
+        most_blamed: int = Field(3, ge=1, description="PMUs that can be named in one frame")
+
+    settings: Settings
+    frames = Input("PMU frames with voltages and currents")
+
+    def setup(self) -> None:
+        from federates.detection.residuals import ResidualTest
+
+        self._model = model = PhasorModel(self.frames)
+        meta = self.frames.meta
+        voltage = self.settings.voltage_noise or max(meta.get("voltage_noise", 1e-3), _LEAST_NOISE)
+        current = self.settings.current_noise or max(meta.get("current_noise", 5e-3), _LEAST_NOISE)
+        deviation = np.where(model.is_current, current, voltage)
+        self._test = ResidualTest(model.matrix, deviation, model.pmu, self.settings.false_alarms)
+
+    def score(self, frames: Block) -> Array:
+        return self._test.scores(*self._model.read(frames), self.settings.most_blamed)

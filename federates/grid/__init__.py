@@ -1,0 +1,1 @@
+"""Federates that play the power system."""

@@ -1,0 +1,123 @@
+"""The dynamic grid, on ANDES's models."""
+
+import math
+from dataclasses import asdict
+
+from cosim import Block, Federate, Field, Hertz, Inputs, Output, Seconds, SettingError, Stream
+from cosim.errors import suggest
+from cosim.settings import NameOrPath
+from cosim.units import Fraction
+from federates.grid.areas import Areas
+from federates.grid.commands import Commands
+from federates.grid.events import GridEvent, buses_needed, resolve
+from federates.grid.streams import NetworkStreams, channels
+from federates.names import Name
+from grids import bundled, engines
+from grids.cases import Case, CaseError, LoadedCase, LoadModel, load_case
+from grids.loads import Wander
+from grids.simulation import Simulation, Trace
+from grids.systems import generate_code
+
+_AT_MACHINE = [("delta", "rad", 0.0), ("omega", "pu", 1.0), ("pe", "pu", 0.0), ("pm", "pu", 0.0)]
+
+
+class AndesGrid(Federate):
+    """A dynamic grid with faults, trips and wandering loads, on ANDES's models.
+
+    `commands` takes `GENERATOR.power`, `AREA.power` and `GENERATOR.voltage` as changes from the
+    initial set-point in pu, and `LINE.closed` or `GENERATOR.closed` as 0 or 1.
+    """
+
+    role = "grid"
+
+    class Settings(Federate.Settings):
+        case: NameOrPath = Field(description="A bundled name or a path")
+        dynamics: NameOrPath | None = Field(None, description="The DYR file of a PSS/E case")
+        engine: engines.EngineName = Field("auto", description="The integrator")
+        rate: Hertz = Field(30.0, gt=0, le=10_000, description="Samples per second")
+        max_step: Seconds = Field(1 / 30, ge=1e-4, le=0.1, description="Longest integration step")
+        tolerance: float = Field(1e-6, ge=1e-12, le=1e-2, description="Of Newton's method")
+        loads: LoadModel = Field("impedance", description="What stays constant as voltage moves")
+        load_noise: Fraction = Field(0.0, ge=0, le=0.5, description="Relative standard deviation")
+        load_memory: Seconds = Field(10.0, gt=0, description="Correlation time of that noise")
+        areas: dict[Name, list[Name]] = Field({}, description="Buses by area, if not the case's")
+        events: list[GridEvent] = Field([], description="What happens, and when")
+
+    settings: Settings
+    commands = Inputs("Set-points and breaker commands", optional=True, feedback=True)
+    buses = Output("`vm`, `va` (not wrapped) and `freq` of each bus", truth=True)
+    branches = Output("`im`, `ia`, `p` and `q` into each branch, `_from` and `_to`", truth=True)
+    machines = Output("`delta`, `omega`, `pe` and `pm` of each synchronous machine", truth=True)
+    areas = Output("`freq` of each area, and `p` of each tie between two", truth=True)
+    breakers = Output("`closed`, 0 or 1, for each branch and generator")
+
+    def setup(self) -> None:
+        settings = self.settings
+        case = Case(settings.case, settings.dynamics, settings.loads)
+        self._case = self._load(case)
+        network = self._case.network
+        self.notes += self._case.notes
+        self._events = resolve(self, settings.events, network)
+        self._machines = [
+            g for g in network.generators if self._case.devices[g.name][0] == "SynGen"
+        ]
+        self._streams = streams = NetworkStreams(network, settings.rate, {"case": asdict(case)})
+        self.buses, self.branches, self.breakers = streams.buses, streams.branches, streams.breakers
+        self._areas = Areas(
+            network, self._machines, settings.areas, settings.rate, streams.buses.meta
+        )
+        self.areas = self._areas.stream
+        names = [machine.name for machine in self._machines]
+        self._machine_breakers = self.breakers.index(f"{name}.closed" for name in names)
+        if names:
+            self.machines = Stream(channels(names, _AT_MACHINE), settings.rate, streams.meta)
+
+    def connect(self) -> None:
+        network = self._case.network
+        self._commands = Commands(self.commands, network, self._machines, self._areas.of_bus)
+
+    def start(self) -> None:
+        settings, case = self.settings, self._case
+        # The margin lets a step that was written as 33.3 ms mean a thirtieth of a second.
+        self._steps_per_sample = math.ceil(1 / (settings.rate * settings.max_step) - 2e-3) or 1
+        self._step_rate = settings.rate * self._steps_per_sample
+        step = 1 / self._step_rate
+        engine = engines.create(
+            settings.engine, case.system, settings.tolerance, self.context.announce
+        )
+        self.summary["engine"] = engine.name
+        self.notes += [engine.note] if engine.note else []
+        loads = len(case.network.loads)
+        wander = Wander(loads, settings.load_noise, settings.load_memory, step, self.random())
+        self._simulation = Simulation(case, engine, step, self._events, wander)
+
+    def step(self, commands: list[Block]) -> dict[str, Block]:
+        simulation = self._simulation
+        self._commands.apply(commands, simulation)
+        traces = [simulation.now()] if self.window.start == 0 else []
+        steps = self.window.ticks(self._step_rate)
+        trace = Trace.join([*traces, simulation.advance(int(steps.max(initial=0)))])
+        if simulation.collapse:
+            self.collapse(*simulation.collapse)
+        if self._steps_per_sample > 1:
+            trace = trace.rows(trace.step % self._steps_per_sample == 0)
+        return self._blocks(trace) if len(trace.step) else {}
+
+    def _load(self, case: Case) -> LoadedCase:
+        if case.source not in bundled.names() and not set(case.source) & set("/\\"):
+            hint = suggest(case.source, bundled.names())
+            raise SettingError("case", f'there is no bundled case "{case.source}".{hint}')
+        generate_code(self.context.announce)
+        try:
+            return load_case(case, *buses_needed(self.settings.events))
+        except CaseError as error:
+            raise SettingError("case", str(error)) from error
+
+    def _blocks(self, trace: Trace) -> dict[str, Block]:
+        time = trace.step // self._steps_per_sample / self.settings.rate
+        blocks = self._streams.blocks(time, trace.vm, trace.va, trace.freq, trace.closed)
+        speed, in_service = trace.machines[:, :, 1], trace.closed[:, self._machine_breakers]
+        blocks["areas"] = self._areas.block(speed, in_service, blocks["branches"])
+        if self._machines:
+            blocks["machines"] = self.machines.block(time, trace.machines.reshape(len(time), -1))
+        return blocks

@@ -1,0 +1,74 @@
+"""The set-points and breaker commands that a dynamic grid obeys."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from cosim import Block, SettingError, Stream
+from cosim.errors import suggest
+from grids.network import Generator, Network
+from grids.simulation import Simulation
+
+
+class Commands:
+    """Obeys the latest value of each channel, from the start of the exchange after it was sent.
+
+    `GENERATOR.power`, `AREA.power` and `GENERATOR.voltage` are changes from the initial set-point,
+    in pu. An area's is shared among its machines by rating, and several for one machine add up.
+    `LINE.closed` and `GENERATOR.closed` act when their value changes, so that a standing command
+    does not undo a trip. A generator can be opened but not synchronised again.
+    """
+
+    def __init__(
+        self,
+        streams: Sequence[Stream],
+        network: Network,
+        machines: Sequence[Generator],
+        area_of_bus: Mapping[str, str],
+    ) -> None:
+        self._generators = {generator.name for generator in network.generators}
+        self._breakers = {part.name: part.closed for part in network.branches}
+        self._breakers |= {part.name: part.closed for part in network.generators}
+        shares: dict[str, dict[str, float]] = {}
+        for machine in machines:
+            for quantity in ("power", "voltage"):
+                shares[f"{machine.name}.{quantity}"] = {machine.name: 1.0}
+            area = shares.setdefault(f"area{area_of_bus[machine.bus]}.power", {})
+            area[machine.name] = machine.rating * machine.closed
+        self._shares = {
+            channel: {
+                name: weight / (sum(weights.values()) or 1) for name, weight in weights.items()
+            }
+            for channel, weights in shares.items()
+        }
+        known = [*shares, *(f"{name}.closed" for name in self._breakers)]
+        for name in (name for stream in streams for name in stream.names if name not in known):
+            message = f'the grid takes no command "{name}".{suggest(name, known)}'
+            raise SettingError("inputs.commands", message)
+        self._latest: dict[tuple[int, str], float] = {}
+
+    def apply(self, blocks: Sequence[Block], simulation: Simulation) -> None:
+        moved = False
+        for source, block in enumerate(blocks):
+            for column in np.flatnonzero(~block.missing.all(axis=0)).tolist():
+                channel = block.stream.channels[column]
+                value = float(block.values[~block.missing[:, column], column][-1])
+                if self._latest.get((source, channel.name)) == value:
+                    continue
+                self._latest[source, channel.name] = value
+                if channel.quantity != "closed":
+                    moved = True
+                elif value < 0.5 or channel.target not in self._generators:
+                    simulation.switch(channel.target, value >= 0.5)
+        if moved:
+            self._adjust(simulation)
+
+    def _adjust(self, simulation: Simulation) -> None:
+        totals: dict[tuple[str, bool], float] = {}
+        for (_, channel), value in self._latest.items():
+            for machine, share in self._shares.get(channel, {}).items():
+                key = (machine, channel.endswith(".power"))
+                totals[key] = totals.get(key, 0.0) + share * value
+        for (machine, is_power), change in totals.items():
+            simulation.switchgear.adjust(machine, "pref" if is_power else "vref", change)
+        simulation.setpoints_changed()

@@ -1,0 +1,123 @@
+"""Grid events as a scenario writes them."""
+
+from collections.abc import Sequence
+from typing import Annotated, Self
+
+from pydantic import model_validator
+
+from cosim import Federate, Field, PerUnit, Seconds, SettingError
+from cosim.settings import Model
+from cosim.units import Amount
+from federates.names import Name, find_branch, find_bus, find_generator
+from grids.events import Event, Fault, LoadChange, Switch
+from grids.network import Network, bus_name
+
+LineName = Annotated[list[Name], Field(min_length=2, max_length=3)] | str
+
+
+class Reclose(Model):
+    """A line or transformer to put back in service."""
+
+    line: LineName = Field(description="[from, to], [from, to, circuit] or a name")
+
+
+class Trip(Model):
+    """A line, transformer or generator to take out of service."""
+
+    line: LineName | None = Field(None, description="[from, to], [from, to, circuit] or a name")
+    generator: Name | None = Field(None, description="Its bus, or a name such as gen30_1")
+
+    @model_validator(mode="after")
+    def _one_part(self) -> Self:
+        if (self.line is None) == (self.generator is None):
+            raise ValueError("give either `line` or `generator`.")
+        return self
+
+
+class BusFault(Model):
+    """A three-phase fault to ground."""
+
+    bus: Name = Field(description="Where it is")
+    duration: Seconds = Field(0.1, gt=0, description="Time until it is cleared")
+    reactance: PerUnit = Field(0.01, ge=1e-6, description="Of the fault")
+    resistance: PerUnit = Field(0.0, ge=0, description="Of the fault")
+
+
+class Load(Model):
+    """A step or a ramp in demand."""
+
+    bus: Name | None = Field(None, description="All loads, in proportion, if left out")
+    change: Amount = Field(description="In MW or pu of active power, or in % of both P and Q")
+    reactive: Amount | None = Field(None, description="A change in Q as well, in Mvar or pu")
+    over: Seconds = Field(0.0, ge=0, description="Length of the ramp; 0 is a step")
+
+
+class GridEvent(Model):
+    """A time, and one thing that happens then."""
+
+    at: Seconds = Field(ge=0, description="When it happens")
+    trip: Trip | None = None
+    reclose: Reclose | None = None
+    fault: BusFault | None = None
+    load: Load | None = None
+
+    @model_validator(mode="after")
+    def _one_action(self) -> Self:
+        if sum(part is not None for part in (self.trip, self.reclose, self.fault, self.load)) != 1:
+            raise ValueError("give exactly one of `trip`, `reclose`, `fault` and `load`.")
+        return self
+
+
+def buses_needed(events: Sequence[GridEvent]) -> tuple[list[str], list[str]]:
+    """Return where the events need a fault, and where a load."""
+    faults = [event.fault.bus for event in events if event.fault]
+    loads = [event.load.bus for event in events if event.load and event.load.bus]
+    return [*faults, *map(bus_name, faults)], [*loads, *map(bus_name, loads)]
+
+
+def resolve(federate: Federate, events: Sequence[GridEvent], network: Network) -> list[Event]:
+    """Find the parts that a grid federate's `events` name, reporting each that is not there."""
+    resolved: list[Event] = []
+    for position, event in enumerate(events):
+        with federate.checking(f"events[{position}]"):
+            resolved += _resolve(event, network)
+    return resolved
+
+
+def _resolve(event: GridEvent, network: Network) -> list[Event]:
+    if event.fault:
+        bus = find_bus(network, event.fault.bus, "fault.bus")
+        impedance = complex(event.fault.resistance, event.fault.reactance)
+        return [Fault(event.at, bus, impedance), Fault(event.at + event.fault.duration, bus, None)]
+    if event.load:
+        return [LoadChange(event.at, _load_change(event.load, network), event.load.over)]
+    if event.reclose:
+        return [
+            Switch(event.at, find_branch(network, event.reclose.line, "reclose.line").name, True)
+        ]
+    assert event.trip
+    if event.trip.line is not None:
+        return [Switch(event.at, find_branch(network, event.trip.line, "trip.line").name, False)]
+    generator = find_generator(network, event.trip.generator or "", "trip.generator")
+    return [Switch(event.at, generator.name, False)]
+
+
+def _load_change(load: Load, network: Network) -> dict[int, complex]:
+    bus = load.bus and find_bus(network, load.bus, "load.bus")
+    chosen = {i: part for i, part in enumerate(network.loads) if bus in (None, part.bus)}
+    total = sum(abs(part.p) for part in chosen.values())
+    relative = load.change.unit == "%"
+    if not chosen or (relative and not total):
+        raise SettingError("load", "there is no load here to change by a share. Give it in MW.")
+    try:
+        active = load.change.to("pu", network.base_mva)
+        reactive = load.reactive.to("pu", network.base_mva) if load.reactive else 0.0
+    except ValueError as error:
+        raise SettingError("load", str(error)) from None
+    # Where nothing is drawn yet, the change goes to the last load, which is one in service.
+    shares = {i: abs(part.p) / total for i, part in chosen.items()} if total else {max(chosen): 1.0}
+    return {
+        i: active * (complex(chosen[i].p, chosen[i].q) if relative else share)
+        + 1j * reactive * share
+        for i, share in shares.items()
+    }

@@ -1,0 +1,61 @@
+"""The bus, branch and breaker streams that every grid with a network writes."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cosim import Block, Channel, Stream
+from grids.network import Array, Network
+
+_BRANCH_QUANTITIES = [
+    (f"{quantity}_{end}", unit, 0.0)
+    for end in ("from", "to")
+    for quantity, unit in (("im", "pu"), ("ia", "rad"), ("p", "pu"), ("q", "pu"))
+]
+
+
+def channels(targets: Iterable[str], quantities: Sequence[tuple[str, str, float]]) -> list[Channel]:
+    """Return a channel for each target and (quantity, unit, nominal), target by target."""
+    return [
+        Channel(f"{t}.{name}", unit, nominal) for t in targets for name, unit, nominal in quantities
+    ]
+
+
+def interleaved(tables: Sequence[Array]) -> Array:
+    """Turn a table per quantity, each with a column per target, into the order of `channels`."""
+    rows, targets = tables[0].shape
+    return np.stack(tables, axis=2).reshape(rows, targets * len(tables))
+
+
+class NetworkStreams:
+    """Describes the three streams, and fills them from bus voltages and breaker states."""
+
+    def __init__(self, network: Network, rate: float, facts: Mapping[str, Any]) -> None:
+        self._network = network
+        self.meta = {"nominal_hz": network.nominal_hz, "base_mva": network.base_mva}
+        meta = self.meta | {"network": network.to_json()} | dict(facts)
+        branches = [branch.name for branch in network.branches]
+        at_bus = [("vm", "pu", 1.0), ("va", "rad", 0.0), ("freq", "Hz", network.nominal_hz)]
+        self.buses = Stream(channels(network.bus_index, at_bus), rate, meta)
+        self.branches = Stream(channels(branches, _BRANCH_QUANTITIES), rate, self.meta)
+        switched = branches + [generator.name for generator in network.generators]
+        self.breakers = Stream(channels(switched, [("closed", "", 1.0)]), rate, meta)
+
+    def blocks(
+        self, time: Array, vm: Array, va: Array, freq: Array, closed: Array
+    ) -> dict[str, Block]:
+        """`closed` lists the branches, then the generators. `freq` is NaN at a dead bus."""
+        network = self._network
+        voltage = vm * np.exp(1j * va)
+        currents = network.currents(voltage, closed[:, : len(network.branches)])
+        tables = []
+        for current, buses in zip(currents, network.ends, strict=True):
+            power = voltage[:, buses] * current.conj()
+            tables += [np.abs(current), np.angle(current), power.real, power.imag]
+        buses = interleaved([vm, va, freq])
+        return {
+            "buses": self.buses.block(time, buses, missing=np.isnan(buses)),
+            "branches": self.branches.block(time, interleaved(tables)),
+            "breakers": self.breakers.block(time, closed),
+        }

@@ -1,0 +1,1 @@
+"""Instruments, and the links that carry their data."""

@@ -1,0 +1,1 @@
+"""Time references and the clocks that follow them."""

@@ -1,0 +1,1 @@
+"""Power-system models and cases: loading, dynamics, linearisation and topology."""

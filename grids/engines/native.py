@@ -1,0 +1,58 @@
+"""ANDES's own trapezoidal integrator, one step at a time.
+
+`TDS.run` is avoided: it counts time in floats, and fails on the sliver that rounding leaves.
+"""
+
+import numpy as np
+
+from grids.network import Array
+from grids.systems import System
+
+_HALVINGS = 6
+
+
+class NativeEngine:
+    name = "andes"
+
+    def __init__(self, system: System, tolerance: float, note: str | None = None) -> None:
+        self.note = note
+        self._system = system
+        system.TDS.config.tol = tolerance
+        system.TDS.tol_zero = tolerance / 1e6
+
+    def advance(self, steps: Array, demand: Array, watched: Array) -> Array:
+        rows = np.empty((len(steps), len(watched)))
+        with np.errstate(all="ignore"):
+            for done, (step, power) in enumerate(zip(steps, demand, strict=True)):
+                set_demand(self._system, power)
+                if not self._step(float(step), _HALVINGS):
+                    return rows[:done]
+                rows[done] = self._system.dae.xy[watched]
+        return rows
+
+    def changed(self, *, abruptly: bool) -> None:
+        if abruptly:
+            # ANDES then builds a fresh Jacobian in every iteration for a while.
+            self._system.TDS._last_switch_t = float(self._system.dae.t)
+            self._system.vars_to_models()
+
+    def _step(self, step: float, halvings: int) -> bool:
+        system = self._system
+        system.TDS.h = step
+        system.dae.t += step
+        if system.TDS.itm_step():
+            system.b_update(system.exist.pflow_tds)
+            return True
+        system.dae.t -= step
+        system.TDS.busted = False
+        return halvings > 0 and all(self._step(step / 2, halvings - 1) for _ in range(2))
+
+
+def set_demand(system: System, power: Array) -> None:
+    """Set each load's power at its initial voltage, whichever way it depends on voltage."""
+    load = system.PQ
+    if load.n:
+        voltage = load.v0.v
+        load.Ppf.v[:], load.Qpf.v[:] = power.real, power.imag
+        load.Ipeq.v[:], load.Iqeq.v[:] = power.real / voltage, power.imag / voltage
+        load.Req.v[:], load.Xeq.v[:] = power.real / voltage**2, power.imag / voltage**2

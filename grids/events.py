@@ -1,0 +1,33 @@
+"""What can happen to a grid, with its parts named as in `Network`."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Switch:
+    """The breaker of a branch or generator opens or closes."""
+
+    time: float
+    name: str
+    closed: bool
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A three-phase fault at a bus begins or, with no impedance, is cleared."""
+
+    time: float
+    bus: str
+    impedance: complex | None
+
+
+@dataclass(frozen=True)
+class LoadChange:
+    """Loads, by position in `Network.loads`, change by P + jQ: at once, or evenly over a time."""
+
+    time: float
+    change: dict[int, complex]
+    over: float = 0.0
+
+
+Event = Switch | Fault | LoadChange

@@ -1,0 +1,140 @@
+"""A grid's buses, branches, generators and loads as plain data, in per-unit of the system base."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Bus:
+    name: str
+    label: str  # the case's own name for it
+    kv: float
+    area: str
+    vm: float  # the power-flow solution
+    va: float
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A π section behind an ideal transformer at the `from` end. `g` and `b` are totals."""
+
+    name: str
+    from_bus: str
+    to_bus: str
+    r: float
+    x: float
+    g: float = 0.0
+    b: float = 0.0
+    tap: float = 1.0
+    shift: float = 0.0
+    closed: bool = True
+
+
+@dataclass(frozen=True)
+class Generator:
+    name: str
+    bus: str
+    rating: float
+    p: float
+    inertia: float = 0.0  # 2H in seconds on the system base; 0 where there is no rotating machine
+    closed: bool = True
+
+
+@dataclass(frozen=True)
+class Load:
+    bus: str
+    p: float
+    q: float
+
+
+@dataclass(frozen=True)
+class Network:
+    nominal_hz: float
+    base_mva: float
+    buses: list[Bus]
+    branches: list[Branch]
+    generators: list[Generator]
+    loads: list[Load]
+
+    @cached_property
+    def bus_index(self) -> dict[str, int]:
+        return {bus.name: position for position, bus in enumerate(self.buses)}
+
+    @cached_property
+    def ends(self) -> Array:
+        """The positions of each branch's buses, shaped (2, branches)."""
+        pairs = [[self.bus_index[b.from_bus], self.bus_index[b.to_bus]] for b in self.branches]
+        return np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+
+    @cached_property
+    def admittances(self) -> Array:
+        """Y shaped (2, 2, branches): the current into end i is Y[i, 0] V_from + Y[i, 1] V_to."""
+        series = np.array([1 / complex(b.r, b.x) for b in self.branches])
+        own = series + np.array([complex(b.g, b.b) / 2 for b in self.branches])
+        ratio = np.array([b.tap * np.exp(1j * b.shift) for b in self.branches])
+        return np.array([[own / abs(ratio) ** 2, -series / ratio.conj()], [-series / ratio, own]])
+
+    def currents(self, voltage: Array, closed: Array) -> tuple[Array, Array]:
+        """Return the current into each branch at its two ends, for a row of voltages per sample."""
+        at_from, at_to = voltage[..., self.ends[0]], voltage[..., self.ends[1]]
+        from_end, to_end = (closed * (y[0] * at_from + y[1] * at_to) for y in self.admittances)
+        return from_end, to_end
+
+    def islands(self, open_branches: Collection[str] = ()) -> Array:
+        """Return the number of the island that each bus is in."""
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        ends = self.ends[:, [branch.name not in open_branches for branch in self.branches]]
+        links = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(self.buses),) * 2)
+        return np.asarray(connected_components(links, directed=False)[1])
+
+    def to_json(self) -> dict[str, Any]:
+        parts = {key: [vars(item) for item in getattr(self, key)] for key in _PARTS}
+        return {"nominal_hz": self.nominal_hz, "base_mva": self.base_mva} | parts
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> "Network":
+        parts = {key: [kind(**item) for item in data[key]] for key, kind in _PARTS.items()}
+        return cls(data["nominal_hz"], data["base_mva"], **parts)
+
+
+_PARTS: dict[str, Any] = {
+    "buses": Bus,
+    "branches": Branch,
+    "generators": Generator,
+    "loads": Load,
+}
+
+
+def word(identifier: object) -> str:
+    """Write a case's identifier so that it can be part of a channel name."""
+    if isinstance(identifier, float) and identifier.is_integer():
+        identifier = int(identifier)
+    return re.sub(r"[^\w-]+", "_", str(identifier).strip())
+
+
+def bus_name(identifier: object) -> str:
+    """Return `bus16` for 16, "16", "bus16" or "Bus 16"."""
+    return "bus" + re.sub(r"(?i)^bus_?(?=.)", "", word(identifier))
+
+
+def branch_names(ends: Iterable[tuple[str, str]]) -> list[str]:
+    """Name branches `line16_17`, and later circuits between the same buses `line16_17_c2` on."""
+    circuits: Counter[frozenset[str]] = Counter()
+    names = []
+    for pair in ends:
+        circuits[frozenset(pair)] += 1
+        circuit = circuits[frozenset(pair)]
+        stem = "line" + "_".join(bus.removeprefix("bus") for bus in pair)
+        names.append(stem if circuit == 1 else f"{stem}_c{circuit}")
+    return names
