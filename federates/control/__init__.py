@@ -1,0 +1,1 @@
+"""Controllers that close a loop around a grid."""
