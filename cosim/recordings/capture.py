@@ -1,0 +1,102 @@
+"""C37.118 traffic in a packet capture, with all of its sources aligned in one stream."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cosim.c37118.configuration import Configuration
+from cosim.c37118.frames import Frame, FrameError, Kind, Splitter
+from cosim.c37118.layout import Layout, merged
+from cosim.recordings.packets import payloads
+from cosim.recordings.recording import Recording, check_span, refusal, utc_text
+
+
+@dataclass
+class _Stretch:
+    """The data frames of one source under one configuration."""
+
+    layout: Layout | None = None
+    frames: list[Frame] = field(default_factory=list)
+    packets: list[int] = field(default_factory=list)
+
+
+def read_capture(path: Path) -> Recording:
+    """Frames are found on any port. Each goes to the sample that its own time stamp names."""
+    notes: list[str] = []
+    sources = _gather(path, notes)
+    parts = [
+        (source, stretch.layout, stretch)
+        for source, stretches in sources.items()
+        for stretch in stretches
+        if stretch.layout and stretch.frames
+    ]
+    if not parts:
+        advice = "Start the capture before the client connects, so that it has the CFG-2 frame."
+        raise refusal(path, " ".join(["holds no C37.118 data that can be read.", *notes, advice]))
+    stream, columns = merged([(source, layout.stream) for source, layout, _ in parts])
+    assert stream.rate
+    zero = min(frame.second for _, _, stretch in parts for frame in stretch.frames)
+    ticks = []
+    for _, layout, stretch in parts:
+        base = layout.configuration.time_base
+        time = np.array([frame.second - zero + frame.fraction / base for frame in stretch.frames])
+        ticks.append(np.rint(time * stream.rate).astype(np.int64))
+    known, rows = np.unique(np.concatenate(ticks), return_index=True)
+    packets = [packet for _, _, stretch in parts for packet in stretch.packets]
+    check_span(path, known, len(stream), stream.rate, lambda row: f"packet {packets[rows[row]]}")
+    count = int(known[-1] - known[0]) + 1
+    stream = replace(stream, meta={**stream.meta, **utc_text(zero + known[0] / stream.rate)})
+    block = stream.block(
+        np.arange(count) / stream.rate, np.zeros((count, len(stream))), missing=True
+    )
+    for (_, layout, stretch), own, chosen in zip(parts, ticks, columns, strict=True):
+        cells = np.ix_(own - known[0], chosen)
+        block.values[cells], block.quality[cells] = layout.decode([f.body for f in stretch.frames])
+    if count > len(known):
+        notes.append(f"{count - len(known)} samples are absent, and are marked as missing.")
+    return Recording(block, notes)
+
+
+def _gather(path: Path, notes: list[str]) -> dict[tuple[bytes, int], list[_Stretch]]:
+    """Sort frames by source: a host and an ID, since data may use another port than commands."""
+    splitters: dict[Any, Splitter] = defaultdict(Splitter)
+    sources: dict[tuple[bytes, int], list[_Stretch]] = defaultdict(lambda: [_Stretch()])
+    layouts: dict[tuple[bytes, int], Layout] = {}
+    speaking, unusable = set(), Counter[str]()
+    for payload in payloads(path, notes):
+        for frame in splitters[payload.flow].feed(payload.data):
+            speaking.add(payload.flow)
+            stretches = sources[payload.flow[1], frame.idcode]
+            if frame.kind == Kind.DATA:
+                stretches[-1].frames.append(frame)
+                stretches[-1].packets.append(payload.packet)
+            elif frame.kind == Kind.CFG2:
+                key = (frame.body, frame.version)
+                try:
+                    if key not in layouts:
+                        layouts[key] = Layout(Configuration.unpack(frame.body), frame.version)
+                except FrameError as error:
+                    unusable[f"frames from {payload.sender} were left out: {error}."] += 1
+                    continue
+                # Data that came before the first configuration is read with it.
+                if stretches[-1].layout not in (None, layouts[key]):
+                    stretches.append(_Stretch())
+                stretches[-1].layout = layouts[key]
+        if payload.is_datagram:
+            splitters[payload.flow].flush()
+    for (_, idcode), stretches in sources.items():
+        for stretch in stretches:
+            size = stretch.layout.size if stretch.layout else -1
+            fitting = [i for i, frame in enumerate(stretch.frames) if len(frame.body) == size]
+            if lost := len(stretch.frames) - len(fitting):
+                unusable[f"data frames with ID {idcode} have no CFG-2 frame that fits."] += lost
+            stretch.frames = [stretch.frames[i] for i in fitting]
+            stretch.packets = [stretch.packets[i] for i in fitting]
+    for flow in speaking:
+        splitters[flow].flush()
+        unusable["bytes of damaged or partial frames were skipped."] += splitters[flow].skipped
+    notes += [f"{count} {what}" for what, count in unusable.items() if count]
+    return sources

@@ -1,0 +1,1 @@
+"""Links to real equipment, outside programs and recordings."""
