@@ -5,7 +5,7 @@ from typing import Literal, Protocol
 from grids.network import Array
 from grids.systems import Announce, System
 
-EngineName = Literal["auto", "andes"]
+EngineName = Literal["auto", "compiled", "andes"]
 
 
 class Engine(Protocol):
@@ -26,7 +26,32 @@ class Engine(Protocol):
         """Take up changed parameters: set-points or, `abruptly`, a breaker or a fault."""
 
 
+def obstacle(system: System) -> str | None:
+    """Return why the compiled engine cannot run a system, if it cannot. This compiles nothing."""
+    from grids.engines.compiled.binding import bind
+    from grids.engines.compiled.blocks import Unsupported
+
+    try:
+        bind(system)
+    except Unsupported as error:
+        return str(error)
+    return None
+
+
 def create(name: EngineName, system: System, tolerance: float, announce: Announce) -> Engine:
+    """Return an engine. `compiled` raises Unsupported where `auto` would fall back."""
+    from grids.engines.compiled.blocks import Unsupported
     from grids.engines.native import NativeEngine
 
-    return NativeEngine(system, tolerance)
+    if name == "andes":
+        return NativeEngine(system, tolerance)
+    from grids.engines.compiled.engine import CompiledEngine
+
+    try:
+        return CompiledEngine(system, tolerance, announce)
+    except Unsupported as error:
+        if name == "compiled":
+            raise
+        note = f"ANDES's own integrator runs this case, much more slowly, because {error}."
+        announce(note)
+        return NativeEngine(system, tolerance, note)

@@ -5,6 +5,7 @@
 
 import numpy as np
 
+from grids.engines import windup
 from grids.network import Array
 from grids.systems import System
 
@@ -19,6 +20,9 @@ class NativeEngine:
         self._system = system
         system.TDS.config.tol = tolerance
         system.TDS.tol_zero = tolerance / 1e6
+        # ANDES's 15 suit its tolerance of 1e-4. At a tighter one they would halve healthy steps.
+        system.TDS.config.max_iter = 40
+        windup.mend(system)
 
     def advance(self, steps: Array, demand: Array, watched: Array) -> Array:
         rows = np.empty((len(steps), len(watched)))
@@ -39,6 +43,8 @@ class NativeEngine:
     def _step(self, step: float, halvings: int) -> bool:
         system = self._system
         system.TDS.h = step
+        # `TDS.run` clears these between steps. Left set, `chatter` cuts later steps short.
+        system.TDS.chatter = system.TDS.custom_event = False
         system.dae.t += step
         if system.TDS.itm_step():
             system.b_update(system.exist.pflow_tds)
