@@ -12,14 +12,14 @@ def grid(duration, **settings):
 def test_a_fault_and_a_trip_match_plain_andes(run):
     plain = systems.shipped("kundur/kundur_full.xlsx")
     plain.Toggle.u.v[0] = 0
-    plain.add("Fault", {"bus": 7, "tf": 0.5, "tc": 0.6, "xf": 0.01})
+    plain.add("Fault", {"bus": 7, "tf": 0.5, "tc": 0.6, "xf": 0.1})
     plain.add("Toggle", {"model": "Line", "dev": plain.Line.idx.v[5], "t": 0.6})
     plain.setup()
     plain.PFlow.run()
     plain.TDS.config.update(tf=3.001, tstep=1 / 120, tol=1e-8, no_tqdm=1)
     assert plain.TDS.run()
     events = [
-        {"at": 0.5, "fault": {"bus": 7, "duration": "100 ms"}},
+        {"at": 0.5, "fault": {"bus": 7, "duration": "100 ms", "reactance": 0.1}},
         {"at": 0.6, "trip": {"line": [7, 8, 2]}},
     ]
     ours = run(grid(3, case="kundur", max_step=1 / 120, events=events))
@@ -29,11 +29,10 @@ def test_a_fault_and_a_trip_match_plain_andes(run):
 
     voltage = ours["grid.buses"].filter(like=".vm")
     angle = ours["grid.machines"].filter(like=".delta")
-    assert voltage["bus7.vm"].min() < 0.4
+    assert voltage["bus7.vm"].min() < 0.85
     assert np.allclose(voltage, theirs(plain.dae.ts.y, plain.Bus.v.a, voltage.index), 0, 1e-4)
     expected = theirs(plain.dae.ts.x, plain.GENROU.delta.a, angle.index)
-    # ANDES's steps are shifted after each event, so an exciter leaves its limit a little later.
-    assert np.allclose(np.diff(angle), np.diff(expected), 0, 1e-3)
+    assert np.allclose(np.diff(angle), np.diff(expected), 0, 1e-4)
 
 
 def test_a_line_trip_is_within_a_tenth_of_a_degree_of_psse(run, public_data):
