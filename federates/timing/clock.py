@@ -1,57 +1,164 @@
 """The clock inside each PMU."""
 
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any, Literal
+
 import numpy as np
 
-from cosim import Block, Federate, Field, Input, Output, Quality, SettingError, Stream
+from cosim import Block, Federate, Field, Input, Output, Quality, Seconds, SettingError, Stream
+from cosim.streams import Array
 from cosim.units import Drift
 from federates.grid.streams import channels, interleaved
-from federates.timing.servo import DisciplinedClocks
+from federates.timing.servo import (
+    OSCILLATORS,
+    DisciplinedClocks,
+    Oscillator,
+    Servo,
+    ServoName,
+    allan_deviation,
+)
+
+if TYPE_CHECKING:
+    from cosim.report.charts import Chart
+    from cosim.results import Run
+
+_MISSES_TO_UNLOCK = 3
+_CHARTED_CLOCKS = 40
 
 
 class Clock(Federate):
-    """A drifting oscillator for each PMU, steered to its reference by a PI servo."""
+    """A drifting oscillator for each PMU, steered to its reference by a PI servo.
+
+    `oscillator` and `servo` choose presets, which the other settings override. After three missed
+    updates a clock flags its PMU's frames as unsynchronised, with the error that it believes it
+    has. A spoofed clock believes its reference, so its flags stay clean.
+    """
 
     role = "timing"
 
     class Settings(Federate.Settings):
-        drift: Drift = Field(1e-7, description="Mean frequency error of the oscillator")
-        drift_noise: Drift = Field(1e-8, ge=0, description="Its random change in a second")
-        reversion: float = Field(1e-6, ge=0, le=1, description="Its pull to the mean in a second")
-        proportional_gain: float = Field(0.1, ge=0, lt=2, description="Of the servo")
-        integral_gain: float = Field(0.001, ge=0, lt=2, description="Of the servo")
+        oscillator: Literal["A", "B"] = Field("A", description="B drifts ten times as much as A")
+        servo: ServoName = Field("ptpd", description="Whose gains and limits it has")
+        drift: Drift | None = Field(None, description="Mean frequency error of the oscillator")
+        drift_noise: Drift | None = Field(None, ge=0, description="Its random change in a second")
+        reversion: float | None = Field(
+            None, ge=0, le=1, description="Its pull to the mean in a second"
+        )
+        proportional_gain: float | None = Field(None, ge=0, lt=2, description="Per update")
+        integral_gain: float | None = Field(None, ge=0, lt=2, description="Per update")
+        slew_limit: Drift | None = Field(None, gt=0, description="Largest frequency adjustment")
+        step_threshold: Seconds | None = Field(
+            None, gt=0, description="An error this large is removed at once"
+        )
+        initial_offset: Seconds = Field(0.0, description="Its error at the start")
 
     settings: Settings
-    reference = Input("From a time source", quantity="offset")
+    reference = Input("From a time source", quantity=("offset", "delay"))
     offset = Output("`offset` from true time, and the `skew` until the next update", truth=True)
-    servo = Output("What the clock knows: the measured `error` and its frequency `adjustment`")
+    servo = Output("What it knows: measured `error`, frequency `adjustment` and PTP's path `delay`")
 
     def setup(self) -> None:
-        targets, rate, settings = self.reference.targets, self.reference.rate, self.settings
-        if rate is None:
-            raise SettingError("inputs.reference", "the reference must come at a steady rate.")
-        self.offset = Stream(channels(targets, [("offset", "s", 0), ("skew", "s/s", 0)]), rate)
-        self.servo = Stream(channels(targets, [("error", "s", 0), ("adjustment", "s/s", 0)]), rate)
+        reference, settings = self.reference, self.settings
+        targets, rate = reference.targets, reference.rate
+        self._offsets, self._delays = reference.find("offset"), reference.find("delay")
+        if rate is None or len(self._offsets) != len(targets):
+            message = "the reference must give one offset for each target, at a steady rate."
+            raise SettingError("inputs.reference", message)
+        oscillator = self._overridden(OSCILLATORS[settings.oscillator])
+        servo = self._overridden(Servo.preset(settings.servo, 1 / rate))
+        if not servo.stable:
+            message = "the servo is unstable. Keep 2 × proportional_gain + integral_gain under 4."
+            raise SettingError("proportional_gain", message)
         self._clocks = DisciplinedClocks(
-            len(targets),
-            1 / rate,
-            settings.drift,
-            settings.drift_noise,
-            settings.reversion,
-            settings.proportional_gain,
-            settings.integral_gain,
+            len(targets), 1 / rate, oscillator, servo, settings.initial_offset
         )
+        # What a data sheet would tell a detector.
+        sheet = asdict(oscillator) | {
+            "proportional_gain": servo.proportional_gain,
+            "integral_gain": servo.integral_gain,
+            "jitter": reference.meta.get("jitter", 0.0),
+        }
+        known = [("error", "s", 0), ("adjustment", "s/s", 0)]
+        known += [("delay", "s", 0)] * (len(self._delays) == len(targets))
+        true = [("offset", "s", 0), ("skew", "s/s", 0)]
+        self.offset = Stream(channels(targets, true), rate, sheet)
+        self.servo = Stream(channels(targets, known), rate, sheet)
+        self._misses = np.zeros(len(targets), dtype=int)
+        self._last_error = np.zeros(len(targets))
+        self._recovering = np.zeros(len(targets), dtype=bool)
 
     def step(self, reference: Block) -> dict[str, Block]:
-        clocks = self._clocks
-        offset, skew, error, adjustment = np.empty((4, *reference.values.shape))
-        for row, noise in enumerate(self.random().standard_normal(reference.values.shape)):
+        clocks, time = self._clocks, reference.delivered
+        received = reference.values[:, self._offsets]
+        offset, skew, error, adjustment = np.empty((4, *received.shape))
+        for row, noise in enumerate(self.random().standard_normal(received.shape)):
+            error[row] = clocks.offset - received[row]
+            slew, step = clocks.adjust(error[row])
             offset[row] = clocks.offset
-            error[row] = clocks.offset - reference.values[row]
-            adjustment[row] = clocks.adjust(error[row])
-            skew[row] = clocks.run(adjustment[row], noise)
-        flags = np.repeat(reference.missing * int(Quality.UNSYNCHRONISED), 2, axis=1)
-        time, servo = reference.delivered, interleaved([error, adjustment])
+            skew[row] = clocks.run(slew, noise)
+            # A step counts as its size over one interval, so that the adjustments add up.
+            adjustment[row] = slew + step / clocks.interval
+        flags = self._flags(time, error)
+        width = len(self.servo) // len(self._offsets)
+        servo = interleaved([error, adjustment, reference.values[:, self._delays]][:width])
         return {
-            "offset": self.offset.block(time, interleaved([offset, skew]), flags),
-            "servo": self.servo.block(time, servo, flags, missing=np.isnan(servo)),
+            "offset": self.offset.block(time, interleaved([offset, skew]), flags.repeat(2, 1)),
+            "servo": self.servo.block(time, servo, flags.repeat(width, 1), missing=np.isnan(servo)),
         }
+
+    def _overridden(self, preset: Any) -> Any:
+        given = {key: getattr(self.settings, key, None) for key in asdict(preset)}
+        return replace(preset, **{key: value for key, value in given.items() if value is not None})
+
+    def _flags(self, time: Array, errors: Array) -> Array:
+        """Return the time quality of C37.118, which is all zero while a clock is locked."""
+        flags = np.zeros(errors.shape, dtype=np.uint16)
+        if not (np.isnan(errors).any() or self._misses.any() or self._recovering.any()):
+            self._last_error = errors[-1] if len(errors) else self._last_error
+            return flags
+        for row, error in enumerate(errors):
+            lost = np.isnan(error)
+            crossed = (error * self._last_error < 0) & (self._misses == 0)
+            self._misses = (self._misses + 1) * lost
+            self._last_error = np.where(lost, self._last_error, error)
+            unlocked = self._misses >= _MISSES_TO_UNLOCK
+            # After holdover it goes on stating its error until the servo has pulled it back in.
+            settled = (np.abs(error) < 1e-6) | crossed
+            self._recovering = unlocked | (self._recovering & ~settled)
+            elapsed = self._misses * self._clocks.interval
+            believed = np.abs(self._last_error) + self._clocks.holdover_error(elapsed, time[row])
+            decade = 1 + np.searchsorted(10.0 ** np.arange(-7, -1), believed, side="right")
+            since = np.searchsorted([10, 100, 1000], elapsed, side="right")
+            flags[row] = self._recovering * (decade << 6)
+            flags[row, unlocked] |= (Quality.UNSYNCHRONISED | since[unlocked] << 4).astype("u2")
+        return flags
+
+    @classmethod
+    def charts(cls, run: "Run", name: str) -> list["Chart"]:
+        if not {f"{name}.offset", f"{name}.servo"} <= set(run.streams):
+            return []
+        described = run.describe(f"{name}.offset")
+        attacked = {attack.target for attack in run.attack_intervals}
+        targets = [target for target in described.targets if target not in attacked]
+        targets = (targets or described.targets)[:_CHARTED_CLOCKS]
+        offset = run.block(f"{name}.offset", [f"{target}.offset" for target in targets]).values
+        steering = run.block(f"{name}.servo", [f"{t}.adjustment" for t in targets]).values
+        oscillator = Oscillator(described.meta["drift"], described.meta["drift_noise"])
+        if len(offset) < 16 or len(offset) != len(steering) or not oscillator.drift_noise:
+            return []
+        return [allan_chart(name, offset, steering, 1 / (described.rate or 1), oscillator)]
+
+
+def allan_chart(
+    name: str, offset: Array, adjustment: Array, interval: float, oscillator: Oscillator
+) -> "Chart":
+    """Chart the stability of some clocks, with and without their servos, beside the theory."""
+    from cosim.report.charts import INK, Chart
+
+    free = offset + (adjustment.cumsum(axis=0) - adjustment) * interval
+    spans, disciplined = allan_deviation(offset, interval)
+    caption = f"Pooled over {offset.shape[1]} clocks. The reference is a random walk in frequency."
+    chart = Chart(f"Allan deviation of {name}", "s/s", "averaging time (s)", caption)
+    chart.line(spans, disciplined, "disciplined")
+    chart.line(*allan_deviation(free, interval), "free-running", mode="markers")
+    return chart.line(spans, oscillator.allan_deviation(spans), "σ √(τ/3)", INK, "dash").log("xy")

@@ -1,44 +1,118 @@
 """Drifting oscillators, each steered by a proportional-integral servo."""
 
+import math
+from dataclasses import dataclass
+from typing import Literal
+
 import numpy as np
 
 from cosim.streams import Array
 
+ServoName = Literal["ptpd", "linuxptp", "linuxptp-software"]
+
+
+@dataclass(frozen=True)
+class Oscillator:
+    """The frequency error (s/s) is an Ornstein-Uhlenbeck process about `drift`."""
+
+    drift: float
+    drift_noise: float  # its random change in a second
+    reversion: float = 1e-6  # its pull to the mean in a second
+
+    def allan_deviation(self, span: Array) -> Array:
+        """Return the law for a random walk in frequency, valid well under 1 / `reversion`."""
+        return np.asarray(self.drift_noise * np.sqrt(span / 3))
+
+
+# Shereen and Dán's two clocks.
+OSCILLATORS = {"A": Oscillator(1e-7, 1e-8), "B": Oscillator(1e-6, 1e-7)}
+
+
+@dataclass(frozen=True)
+class Servo:
+    """The gains are per update. An error of a step threshold or more is removed at once."""
+
+    proportional_gain: float
+    integral_gain: float
+    slew_limit: float = math.inf
+    step_threshold: float = math.inf
+    first_step_threshold: float = math.inf  # for the first measurement alone
+
+    @classmethod
+    def preset(cls, name: ServoName, interval: float) -> "Servo":
+        """Return a daemon's default tuning for updates that are `interval` seconds apart."""
+        if name == "ptpd":
+            return cls(0.1, 0.001, slew_limit=500e-6, step_threshold=1.0)
+        proportional, integral = (0.7, 0.3) if name == "linuxptp" else (0.1, 0.001)
+        return cls(
+            min(proportional * interval**0.7, 0.7),
+            min(integral * interval**1.4, 0.3),
+            slew_limit=0.9,
+            first_step_threshold=20e-6,
+        )
+
+    @property
+    def stable(self) -> bool:
+        return 2 * self.proportional_gain + self.integral_gain < 4
+
 
 class DisciplinedClocks:
-    """Shereen and Dán's clock model, for many clocks at once and any update interval.
-
-    The drift is an Ornstein-Uhlenbeck process about `mean_drift`. The gains are per update.
-    """
+    """Shereen and Dán's clock model, for many clocks at once and any update interval."""
 
     def __init__(
-        self,
-        count: int,
-        interval: float,
-        mean_drift: float,
-        drift_noise: float,
-        reversion: float,
-        proportional_gain: float,
-        integral_gain: float,
+        self, count: int, interval: float, oscillator: Oscillator, servo: Servo, offset: float = 0.0
     ) -> None:
-        self.interval, self.mean_drift = interval, mean_drift
-        self.proportional_gain, self.integral_gain = proportional_gain, integral_gain
-        self._kick = drift_noise * np.sqrt(interval)
-        self._pull = 1 - (1 - reversion) ** interval
-        self.offset = np.zeros(count)
-        self.drift = np.full(count, mean_drift)
+        self.interval, self.oscillator, self.servo = interval, oscillator, servo
+        self._kick = oscillator.drift_noise * math.sqrt(interval)
+        self._pull = 1 - (1 - oscillator.reversion) ** interval
+        self._step_at = np.full(count, min(servo.first_step_threshold, servo.step_threshold))
+        self.offset = np.full(count, offset)
+        self.drift = np.full(count, oscillator.drift)
         self.integrator = np.zeros(count)
 
-    def adjust(self, error: Array) -> Array:
-        """Return the frequency correction (s/s) for a measured offset (s), NaN if there is none."""
-        error = np.nan_to_num(error) / self.interval
+    def adjust(self, error: Array) -> tuple[Array, Array]:
+        """Return the frequency correction (s/s) and the step (s) for a measured offset (s).
+
+        Without a measurement (NaN) the integrator alone steers, which is holdover.
+        """
+        servo, size = self.servo, np.abs(error)
+        step = np.where(size >= self._step_at, error, 0.0)
+        rate = np.where(size < self._step_at, error / self.interval, 0.0)
+        self._step_at[size >= 0] = servo.step_threshold
+        self.offset = self.offset - step
         # The integrator is updated first, as in linuxptp, so logged and simulated outputs match.
-        self.integrator = self.integrator + self.integral_gain * error
-        return np.asarray(self.integrator + self.proportional_gain * error)
+        integrator = self.integrator + servo.integral_gain * rate
+        wanted = integrator + servo.proportional_gain * rate
+        adjustment = np.minimum(np.maximum(wanted, -servo.slew_limit), servo.slew_limit)
+        # It stands still at the slew limit, or it would wind up.
+        np.copyto(self.integrator, integrator, where=adjustment == wanted)
+        return adjustment, step
 
     def run(self, adjustment: Array, noise: Array) -> Array:
         """Run for one interval, and return the rate (s/s) at which the offset moved."""
-        drift = self.drift + self._pull * (self.mean_drift - self.drift) + self._kick * noise
+        drift = self.drift + self._pull * (self.oscillator.drift - self.drift) + self._kick * noise
         skew = (drift + self.drift) / 2 - adjustment
         self.drift, self.offset = drift, self.offset + skew * self.interval
         return np.asarray(skew)
+
+    def holdover_error(self, unlocked: Array, age: float) -> Array:
+        """Return a three-sigma bound on the error gained in `unlocked` seconds of holdover.
+
+        The oscillator wanders on, from a frequency that the integrator knew only with a lag.
+        `age` is how long the clocks have run.
+        """
+        proportional, integral = self.servo.proportional_gain, self.servo.integral_gain
+        lag, unlearnt = age, abs(self.oscillator.drift)
+        if proportional and integral:
+            lag = min(age, self.interval * (proportional / integral + 1 / proportional) / 2)
+            unlearnt = unlearnt * np.exp(-(age - unlocked) / (2 * lag or 1))
+        wander = self.oscillator.drift_noise * np.sqrt(lag + unlocked / 3)
+        return np.asarray((3 * wander + unlearnt) * unlocked)
+
+
+def allan_deviation(offset: Array, interval: float) -> tuple[Array, Array]:
+    """Return averaging times and the overlapping Allan deviation, pooled over the columns."""
+    lags = np.unique(np.geomspace(1, max(len(offset) // 4, 1), 16).astype(int))
+    bends = (offset[2 * lag :] - 2 * offset[lag:-lag] + offset[: -2 * lag] for lag in lags)
+    spans = lags * interval
+    return spans, np.sqrt([np.mean(bend**2) / 2 for bend in bends]) / spans

@@ -1,36 +1,71 @@
 """The time reference that each PMU's clock follows."""
 
+import math
 from typing import Literal
 
-from cosim import Block, Channel, Federate, Field, Hertz, Output, Seconds, SettingError, Stream
+import numpy as np
+
+from cosim import Block, Federate, Field, Hertz, Output, Seconds, SettingError, Stream
+from federates.grid.streams import channels, interleaved
 from federates.names import Name, find_target
 
 
 class TimeSource(Federate):
-    """A time reference as it is received at each bus."""
+    """A GPS or PTP time reference as it is received at each bus.
+
+    PTP measures the round trip and takes half of it for each way. Half of any difference between
+    the two ways therefore becomes a time error, which the clock cannot see.
+    """
 
     role = "timing"
 
     class Settings(Federate.Settings):
-        kind: Literal["gps"] = Field("gps", description="What the reference is")
+        kind: Literal["gps", "ptp"] = Field("gps", description="What the reference is")
         buses: list[Name] | None = Field(None, description="Where it is received; all if left out")
         rate: Hertz = Field(1.0, gt=0, description="Updates per second")
-        jitter: Seconds = Field(50e-9, ge=0, description="Standard deviation of its error")
+        jitter: Seconds = Field(
+            50e-9, ge=0, description="Standard deviation of GPS time, or of each way's PTP delay"
+        )
+        path_delay: Seconds | None = Field(
+            None, ge=0, description="PTP's mean one-way delay; 10 us if left out"
+        )
+        asymmetry: Seconds | None = Field(
+            None, description="PTP's delay from the master minus the delay back; 0 if left out"
+        )
 
     settings: Settings
-    reference = Output("`offset`: the received time minus true time", truth=True)
+    reference = Output("`offset`: received minus true time; PTP adds the path `delay`", truth=True)
 
     def setup(self) -> None:
-        grid, buses = self.context.grid, self.settings.buses
+        grid, settings = self.context.grid, self.settings
         if grid is None:
             raise SettingError("", "a time source serves a grid's buses, and there is no grid.")
         targets = [
-            find_target(grid, bus, f"buses[{i}]", "bus") for i, bus in enumerate(buses or [])
+            find_target(grid, bus, f"buses[{i}]", "bus")
+            for i, bus in enumerate(settings.buses or [])
         ]
-        channels = [Channel(f"{target}.offset", "s") for target in targets or grid.targets]
-        self.reference = Stream(channels, self.settings.rate)
+        self._targets = list(dict.fromkeys(targets)) or grid.targets
+        quantities, jitter = [("offset", "s", 0.0)], settings.jitter
+        if settings.kind == "ptp":
+            delay = 10e-6 if settings.path_delay is None else settings.path_delay
+            self._ways = delay + np.array([0.5, -0.5]) * (settings.asymmetry or 0.0)
+            if self._ways.min() < 0:
+                raise SettingError("asymmetry", "this cannot be more than twice `path_delay`.")
+            quantities, jitter = [*quantities, ("delay", "s", delay)], jitter / math.sqrt(2)
+        else:
+            for key in ("path_delay", "asymmetry"):
+                if getattr(settings, key) is not None:
+                    raise SettingError(key, "only `kind: ptp` has this.")
+        meta = {key: grid.meta[key] for key in ("network", "nominal_hz") if key in grid.meta}
+        meta["jitter"] = jitter
+        self.reference = Stream(channels(self._targets, quantities), settings.rate, meta)
 
     def step(self) -> Block:
-        time = self.window.times(self.settings.rate)
-        noise = self.random().standard_normal((len(time), len(self.reference)))
-        return self.reference.block(time, self.settings.jitter * noise)
+        time, jitter = self.window.times(self.settings.rate), self.settings.jitter
+        shape = (len(time), len(self._targets))
+        if self.settings.kind == "gps":
+            noise = self.random().standard_normal(shape) if jitter else np.zeros(shape)
+            return self.reference.block(time, jitter * noise)
+        delays = self._ways + jitter * self.random().standard_normal((*shape, 2))
+        out, back = delays[..., 0], delays[..., 1]
+        return self.reference.block(time, interleaved([(back - out) / 2, (out + back) / 2]))

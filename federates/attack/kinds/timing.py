@@ -1,35 +1,149 @@
 """Attacks on time synchronisation."""
 
-from typing import Literal
+import math
+from collections.abc import Mapping
+from typing import ClassVar, Literal
 
 import numpy as np
 
-from cosim import Block, Field, Seconds, SettingError
-from cosim.streams import TIME_TOLERANCE
+from cosim import Block, Field, Seconds, SettingError, Stream
+from cosim.streams import MISSING, TIME_TOLERANCE, Array
+from cosim.units import Fraction
 from federates.attack.base import Alteration, Attack, Site
+from federates.names import network_of
+from federates.timing.strategies import Strategy, share_of_goal
 
 
-class TimeShift(Attack):
+class _Shift(Attack):
+    default_quantities = ("offset", "va", "ia")
+    # Whether all targets get the same noise.
+    in_step: ClassVar[bool] = False
+
+    goal: Seconds = Field(description="The final shift")
+    strategy: Strategy = Field("rectangular", description="The shape of the rate over `duration`")
+    noise: Fraction = Field(
+        0.0, ge=0, description="Standard deviation of each second's rate, relative to that rate"
+    )
+
+    def prepare(self, site: Site) -> Alteration:
+        attacked = site.channels
+        effects = {"s": 1.0, "rad": -2 * np.pi * site.stream.meta.get("nominal_hz", 60.0)}
+        if not {channel.unit for channel in attacked.channels} <= set(effects):
+            raise SettingError("channels", "a time shift applies to time offsets and angles.")
+        if self.duration is None and (self.noise or self.strategy != "rectangular"):
+            raise SettingError("duration", "a `strategy` or `noise` needs a duration.")
+        effect = np.array([effects[channel.unit] for channel in attacked.channels])
+        position = {t: 0 if self.in_step else i for i, t in enumerate(attacked.targets)}
+        owners = np.array([position[channel.target] for channel in attacked.channels])
+        deviation = self.noise * math.sqrt(site.stream.rate or 1.0)
+        reached, strayed = 0.0, np.zeros(owners.max() + 1)
+
+        def alter(block: Block) -> None:
+            nonlocal reached, strayed
+            share = self._share(block.time - self.start)[:, None]
+            if not share.any():
+                return
+            if deviation:
+                steps = np.diff(share[:, 0], prepend=reached)
+                moving = np.flatnonzero(steps)
+                walk = np.zeros((len(block), len(strayed)))
+                draws = site.random.standard_normal((len(moving), len(strayed)))
+                walk[moving] = deviation * steps[moving, None] * draws
+                walk[0] += strayed
+                walk = walk.cumsum(axis=0)
+                reached, strayed = share[-1, 0], walk[-1]
+                share = share + walk[:, owners]
+            block.values[:, site.columns] += self.goal * share * effect
+
+        return alter
+
+    def _share(self, elapsed: Array) -> Array:
+        if self.duration is None:
+            return np.asarray(elapsed > -TIME_TOLERANCE, dtype=float)
+        return share_of_goal(self.strategy, elapsed / self.duration)
+
+
+class TimeShift(_Shift):
     """Pulls time ahead by `goal` over `duration`, or at once without one, and then holds it there.
 
     On a time source it shifts the reference. On phasors it turns angles as that clock error would.
     """
 
-    default_quantities = ("offset", "va", "ia")
-
     kind: Literal["time-shift"]
-    goal: Seconds = Field(description="The final shift")
+
+
+class CoordinatedShift(_Shift):
+    """Shifts the target with the fewest other PMUs that leave an estimator's residual unchanged.
+
+    A PMU tells the voltage at its own bus and, through its currents, at the neighbouring ones. Two
+    that tell the same voltage check each other, so the shift spreads to every PMU that is checked
+    by a shifted one. The stream's targets are taken to be where the PMUs are.
+    """
+
+    in_step = True
+
+    kind: Literal["coordinated-shift"]
+
+    def _targets(self, stream: Stream) -> set[str]:
+        seen = {target: {target} for target in stream.targets}
+        for branch in network_of(stream, "kind").branches:
+            for end in {branch.from_bus, branch.to_bus} & seen.keys():
+                seen[end] |= {branch.from_bus, branch.to_bus}
+        shifted: set[str] = set()
+        joining = super()._targets(stream)
+        while joining:
+            shifted |= joining
+            turned = set().union(*(seen[target] for target in joining))
+            joining = {target for target in seen.keys() - shifted if seen[target] & turned}
+        return shifted
+
+
+class PtpDelay(Attack):
+    """Holds PTP messages back in one direction, which moves the clock by half of that time.
+
+    No message is altered, so authentication does not help. The measured path delay grows too.
+    """
+
+    default_quantities = ("offset", "delay")
+
+    kind: Literal["ptp-delay"]
+    by: Seconds = Field(gt=0, description="The added delay")
+    direction: Literal["from-master", "to-master"] = Field(
+        "from-master", description="Delay from the master sets the clock back"
+    )
+    over: Seconds = Field(0.0, ge=0, description="Time in which the delay builds up")
 
     def prepare(self, site: Site) -> Alteration:
-        effects = {"s": 1.0, "rad": -2 * np.pi * site.stream.meta.get("nominal_hz", 60.0)}
-        if not {channel.unit for channel in site.channels.channels} <= set(effects):
-            raise SettingError("channels", "a time shift applies to time offsets and angles.")
-        effect = np.array([effects[channel.unit] for channel in site.channels.channels])
+        effects = {"offset": -0.5 if self.direction == "from-master" else 0.5, "delay": 0.5}
+        quantities = [channel.quantity for channel in site.channels.channels]
+        if set(quantities) != set(effects):
+            message = "this needs the offset and the delay of a time source with `kind: ptp`."
+            raise SettingError("kind", message)
+        effect = self.by * np.array([effects[quantity] for quantity in quantities])
 
         def alter(block: Block) -> None:
-            elapsed = block.time - self.start
-            done = elapsed > -TIME_TOLERANCE
-            share = np.clip(elapsed / self.duration, 0, 1) if self.duration else done
-            block.values[:, site.columns] += np.outer(self.goal * share, effect)
+            rows = self.active(block.time)
+            elapsed = block.time[rows, None] - self.start
+            share = np.clip(elapsed / self.over, 0, 1) if self.over else 1.0
+            block.values[np.ix_(rows, site.columns)] += share * effect
+
+        return alter
+
+
+class Jam(Attack):
+    """Blocks a time reference, so that the clock goes into holdover."""
+
+    kind: Literal["jam"]
+
+    def _default_columns(self, quantities: Mapping[int, str]) -> set[int]:
+        if "offset" not in quantities.values():
+            raise SettingError("kind", "this needs a time reference. For other data, use `drop`.")
+        return set(quantities)
+
+    def prepare(self, site: Site) -> Alteration:
+        def alter(block: Block) -> None:
+            jammed = np.ix_(self.active(block.time), site.columns)
+            block.values[jammed] = np.nan
+            block.quality[jammed] |= MISSING
 
         return alter
