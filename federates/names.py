@@ -28,19 +28,28 @@ def network_of(stream: Stream, setting: str) -> Network:
 def find_target(stream: Stream, written: str, setting: str, noun: str = "target") -> str:
     """Return the target of a stream that is meant by its name, or by a bus's number or label."""
     buses = stream.meta.get("network", {}).get("buses", [])
-    labelled = [bus["name"] for bus in buses if bus["label"] == written]
-    for name in (written, bus_name(written), *labelled):
+    for name in (written, bus_name(written)):
         if name in stream.targets:
-            return str(name)
+            return name
+    labelled = [bus["name"] for bus in buses if bus["label"] == written]
+    if labelled := [name for name in labelled if name in stream.targets]:
+        return _only(labelled, written, setting)
     hint = suggest(bus_name(written) if written.isdecimal() else written, stream.targets)
     raise SettingError(setting, f'there is no {noun} "{written}".{hint}')
 
 
+def _only(labelled: list[str], written: str, setting: str) -> str:
+    if len(labelled) > 1:
+        message = f'several buses are labelled "{written}". Name one of {", ".join(labelled[:8])}.'
+        raise SettingError(setting, message)
+    return labelled[0]
+
+
 def find_bus(network: Network, written: str, setting: str) -> str:
-    labelled = [bus.name for bus in network.buses if bus.label == written]
-    for name in (bus_name(written), *labelled):
-        if name in network.bus_index:
-            return name
+    if bus_name(written) in network.bus_index:
+        return bus_name(written)
+    if labelled := [bus.name for bus in network.buses if bus.label == written]:
+        return _only(labelled, written, setting)
     hint = suggest(bus_name(written), network.bus_index)
     raise SettingError(setting, f'there is no bus "{written}".{hint}')
 
@@ -58,8 +67,10 @@ def find_branch(network: Network, written: str | Sequence[str], setting: str) ->
         joined = [{b.from_bus, b.to_bus} - {ends[0]} for b in network.branches]
         others = ", ".join(sorted({min(pair) for pair in joined if len(pair) == 1}))
         raise SettingError(setting, f"no line joins {' and '.join(ends)}. {ends[0]} has: {others}.")
-    choices = [str(number + 1) for number in range(len(circuits))]
-    circuit = written[2] if len(written) > 2 else "1" if len(circuits) == 1 else None
+    choices = [branch.circuit for branch in circuits]
+    if len(set(choices) - {""}) < len(circuits):
+        choices = [str(number + 1) for number in range(len(circuits))]
+    circuit = written[2].upper() if len(written) > 2 else choices[0] if len(choices) == 1 else None
     if circuit not in choices:
         example = f"[{written[0]}, {written[1]}, {choices[-1]}]"
         message = f"{len(circuits)} circuit(s) join these buses. Name one, as in {example}."
@@ -71,6 +82,8 @@ def find_generator(network: Network, written: str, setting: str) -> Generator:
     """Find a generator by its name, or by its bus if it is alone there."""
     found = [g for g in network.generators if g.name == written]
     found = found or [g for g in network.generators if g.bus == bus_name(written)]
+    labelled = {bus.name for bus in network.buses if bus.label == written}
+    found = found or [g for g in network.generators if g.bus in labelled]
     if len(found) == 1:
         return found[0]
     if found:

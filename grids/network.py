@@ -1,8 +1,7 @@
 """A grid's buses, branches, generators and loads as plain data, in per-unit of the system base."""
 
 import re
-from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -37,6 +36,7 @@ class Branch:
     tap: float = 1.0
     shift: float = 0.0
     closed: bool = True
+    circuit: str = ""  # the case's own id for it among parallel branches, if it has one
 
 
 @dataclass(frozen=True)
@@ -128,13 +128,20 @@ def bus_name(identifier: object) -> str:
     return "bus" + re.sub(r"(?i)^bus_?(?=.)", "", word(identifier))
 
 
-def branch_names(ends: Iterable[tuple[str, str]]) -> list[str]:
-    """Name branches `line16_17`, and later circuits between the same buses `line16_17_c2` on."""
-    circuits: Counter[frozenset[str]] = Counter()
-    names = []
-    for pair in ends:
-        circuits[frozenset(pair)] += 1
-        circuit = circuits[frozenset(pair)]
-        stem = "line" + "_".join(bus.removeprefix("bus") for bus in pair)
-        names.append(stem if circuit == 1 else f"{stem}_c{circuit}")
+def branch_names(ends: Iterable[tuple[str, str]], ids: Sequence[str] = ()) -> list[str]:
+    """Name branches `line16_17`, and other circuits between the same buses `line16_17_c2` on.
+
+    Parallel circuits are told apart by the case's own `ids` if those differ, or else by order.
+    """
+    pairs = list(ends)
+    parallel: dict[frozenset[str], list[int]] = {}
+    for position, pair in enumerate(pairs):
+        parallel.setdefault(frozenset(pair), []).append(position)
+    names = ["line" + "_".join(bus.removeprefix("bus") for bus in pair) for pair in pairs]
+    for group in parallel.values():
+        own = [word(ids[position]) for position in group] if ids else []
+        distinct = len(set(own) - {""}) == len(group) > 1
+        for order, position in enumerate(group):
+            circuit = own[order] if distinct else str(order + 1)
+            names[position] += "" if circuit == "1" else f"_c{circuit}"
     return names

@@ -5,16 +5,18 @@ from dataclasses import asdict
 
 from cosim import Block, Federate, Field, Hertz, Inputs, Output, Seconds, SettingError, Stream
 from cosim.errors import suggest
-from cosim.settings import NameOrPath
+from cosim.settings import NameOrPath, OneOrMore
 from cosim.units import Fraction
 from federates.grid.areas import Areas
 from federates.grid.commands import Commands
 from federates.grid.events import GridEvent, buses_needed, resolve
+from federates.grid.starter import write_starter
 from federates.grid.streams import NetworkStreams, channels
 from federates.names import Name
 from grids import bundled, engines
 from grids.cases import Case, CaseError, LoadedCase, LoadModel, load_case
 from grids.loads import Wander
+from grids.own_cases import TYPICAL
 from grids.simulation import Simulation, Trace
 from grids.systems import generate_code
 
@@ -32,7 +34,13 @@ class AndesGrid(Federate):
 
     class Settings(Federate.Settings):
         case: NameOrPath = Field(description="A bundled name or a path")
-        dynamics: NameOrPath | None = Field(None, description="The DYR file of a PSS/E case")
+        dynamics: NameOrPath | None = Field(None, description="A DYR file, or `typical`")
+        frequency: Hertz | None = Field(
+            None, ge=10, le=1000, description="Nominal, if not the case's; 60 Hz if neither says"
+        )
+        accept: OneOrMore[Name] = Field(
+            [], description="Unsupported models to run without, and `initialisation` if it fails"
+        )
         engine: engines.EngineName = Field("auto", description="The integrator")
         rate: Hertz = Field(30.0, gt=0, le=10_000, description="Samples per second")
         max_step: Seconds = Field(1 / 30, ge=1e-4, le=0.1, description="Longest integration step")
@@ -51,10 +59,18 @@ class AndesGrid(Federate):
     areas = Output("`freq` of each area, and `p` of each tie between two", truth=True)
     breakers = Output("`closed`, 0 or 1, for each branch and generator")
 
+    # `cosim new --case` finds this through the registry, as it may not import the grid.
+    write_starter = staticmethod(write_starter)
+
     def setup(self) -> None:
         settings = self.settings
-        case = Case(settings.case, settings.dynamics, settings.loads)
+        case = Case(
+            settings.case, settings.dynamics, settings.loads, settings.frequency, settings.accept
+        )
         self._case = self._load(case)
+        if settings.engine == "compiled" and (reason := engines.obstacle(self._case.system)):
+            message = f"this case cannot be compiled, because {reason}. Use `auto`."
+            raise SettingError("engine", message)
         network = self._case.network
         self.notes += self._case.notes
         self._events = resolve(self, settings.events, network)
@@ -103,10 +119,23 @@ class AndesGrid(Federate):
             trace = trace.rows(trace.step % self._steps_per_sample == 0)
         return self._blocks(trace) if len(trace.step) else {}
 
+    def diagnose(self) -> list[str]:
+        from grids.diagnosis import diagnose
+
+        return diagnose(self._case)
+
     def _load(self, case: Case) -> LoadedCase:
-        if case.source not in bundled.names() and not set(case.source) & set("/\\"):
+        if case.source in bundled.names():
+            for key in ("dynamics", "frequency"):
+                if getattr(case, key):
+                    raise SettingError(
+                        key, f"{case.source} is bundled and has its own. Leave this out."
+                    )
+        elif not set(case.source) & set("/\\"):
             hint = suggest(case.source, bundled.names())
             raise SettingError("case", f'there is no bundled case "{case.source}".{hint}')
+        if case.dynamics not in (None, TYPICAL) and not set(case.dynamics or "") & set("/\\"):
+            raise SettingError("dynamics", f"give the path of a DYR file, or `{TYPICAL}`.")
         generate_code(self.context.announce)
         try:
             return load_case(case, *buses_needed(self.settings.events))

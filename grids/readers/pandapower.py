@@ -1,13 +1,18 @@
 """pandapower networks, taken from the bus-branch model that pandapower itself solves."""
 
 import copy
+import itertools
+import json
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from grids.readers.tables import NO_LIMIT, CaseError, Row, Tables
+from grids.readers.mends import mend_branches
+from grids.readers.tables import BUSES, NO_LIMIT, CaseError, Row, Tables
 from grids.systems import System
 
 _UNSUPPORTED = ("dcline", "tcsc", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "xward")
@@ -19,27 +24,86 @@ def from_pandapower(net: Any) -> System:
     tables = convert(net)
     if tables.unsupported:
         raise CaseError(f"these are not supported: {', '.join(tables.unsupported.values())}.")
+    mend_branches(tables)
     return tables.build()
 
 
-def convert(net: Any) -> Tables:
+def read(data: dict[str, Any], name: str) -> Tables:
+    """Read what `pandapower.to_json` wrote."""
+    net = read_net(data, name)
+    with _blaming(name):
+        tables = convert(net, name)
+        controllers = _content(data).get("controller")
+        if controllers and json.loads(controllers["_object"])["index"]:
+            tables.notes.append("pandapower's controllers are not run; taps stay where they are.")
+    return tables
+
+
+def read_net(data: dict[str, Any], name: str) -> Any:
+    """Return the net that `pandapower.to_json` wrote, without results, controllers or code."""
+    import pandapower
+
+    with _blaming(name):
+        plain = {
+            key: kept
+            for key, value in _content(data).items()
+            if not key.startswith(("controller", "res_", "_"))
+            and (kept := _data_only(value)) is not None
+        }
+        envelope = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": plain}
+        net = pandapower.from_json_string(json.dumps(envelope), convert=True)
+        if len(net.bus) > BUSES:
+            raise CaseError(f"the case passes the limit of {BUSES:,} buses.")
+    return net
+
+
+def _content(data: dict[str, Any]) -> Any:
+    return json.loads(data["_object"]) if isinstance(data["_object"], str) else data["_object"]
+
+
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except CaseError as error:
+        raise CaseError(str(error).removeprefix(f"{name}: "), name) from error
+    except Exception as error:
+        raise CaseError(f"pandapower cannot read this: {error!r}.", name) from error
+
+
+def _data_only(value: Any) -> Any:
+    """Keep numbers, text and tables. The rest are objects, for which pandapower would run code."""
+    if isinstance(value, dict) and value.get("_class") == "DataFrame":
+        table = json.loads(value["_object"])
+        table["data"] = [list(map(_data_only, row)) for row in table["data"]]
+        types = {key: str(kind) for key, kind in value.get("dtype", {}).items()}
+        frame = {"_module": "pandas.core.frame", "_class": "DataFrame", "orient": "split"}
+        kept = {key: table[key] for key in ("columns", "index", "data")}
+        flat = not value.get("is_multiindex") and '"_module"' not in json.dumps(kept)
+        return frame | {"_object": json.dumps(kept), "dtype": types} if flat else None
+    if isinstance(value, dict) and value.get("_module") == "numpy":
+        return float(value["_object"]) if value["_class"].startswith(("int", "float")) else None
+    return None if "_module" in str(value) else value
+
+
+def convert(net: Any, name: str = "") -> Tables:
     """Buses are numbered by their names if those are distinct whole numbers, or else by index."""
     net = copy.deepcopy(net)
-    tables = Tables(float(net.sn_mva), float(net.f_hz), solved=True)
+    tables = Tables(float(net.sn_mva), float(net.f_hz), solved=True, place=name)
     for kind in _UNSUPPORTED:
         if kind in net and (count := int(net[kind].in_service.sum())):
             tables.unsupported[kind] = f"{kind} ({count} in service)"
             net[kind] = net[kind].iloc[:0]
-    if "controller" in net and len(net.controller):
-        tables.notes.append("pandapower's controllers are not run; taps stay where they are.")
-    _solve(net)
-    buses = _buses(net, tables)
+    solve(net)
+    buses = add_buses(net, tables)
     _branches(net, tables, buses)
     _injections(net, tables, buses)
     return tables
 
 
-def _solve(net: Any) -> None:
+def solve(net: Any) -> None:
     import pandapower
 
     with warnings.catch_warnings():
@@ -50,7 +114,7 @@ def _solve(net: Any) -> None:
             raise CaseError(f"pandapower's own power flow fails: {error}") from error
 
 
-def _buses(net: Any, tables: Tables) -> dict[int, Any]:
+def add_buses(net: Any, tables: Tables) -> dict[int, Any]:
     """Add the energised buses, and return their numbers by row of pandapower's solved model."""
     from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, VA, VM
 
@@ -61,12 +125,13 @@ def _buses(net: Any, tables: Tables) -> dict[int, Any]:
     for position, index in enumerate(net.bus.index):
         members.setdefault(int(net._pd2ppc_lookups["bus"][index]), []).append(position)
     buses: dict[int, Any] = {}
+    spare = itertools.count(max(numbers) + 1)
     for row, data in enumerate(net._ppc["bus"].tolist()):
         if data[BUS_TYPE] == _ISOLATED:
             continue
         # pandapower adds buses of its own, at star points and behind open switches.
         first = members.get(row, [None])[0]
-        buses[row] = bus = f"aux{row}" if first is None else numbers[first]
+        buses[row] = bus = next(spare) if first is None else numbers[first]
         label = names[first] if first is not None and names[first] not in ("None", "nan") else bus
         tables.bus(bus, data[BASE_KV], name=str(label), v0=data[VM], a0=math.radians(data[VA]))
         if data[GS] or data[BS]:

@@ -1,0 +1,113 @@
+"""A first scenario for a user's own grid."""
+
+import json
+import os
+import textwrap
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from cosim.errors import InputError
+from grids import bundled
+from grids.cases import Case, CaseError, load_case
+from grids.own_cases import TYPICAL, NoDynamics
+from grids.placement import place_pmus, reach
+
+_SCENARIO = """\
+version: 1
+description: {description}
+duration: 60 s
+exchange: 1 s
+seed: 1
+federates:
+  grid:
+    use: andes
+{grid}
+    load_noise: 0.01
+  gps:
+    use: time-source
+    kind: gps
+    # Two PMUs see every bus, so each PMU is checked by the others.
+    buses: &pmus
+{buses}
+  clock: {{use: clock, inputs: {{reference: gps.reference}}}}
+  pmu: {{use: pmu, buses: *pmus, inputs: {{grid: grid, offset: clock.offset}}}}
+  spoofer:
+    use: attacker
+    intercept: gps.reference
+    attacks:
+      - {{kind: time-shift, target: {target}, start: 20 s, duration: 20 s, goal: 500 us}}
+  detector: {{use: pmu-residual, inputs: {{frames: pmu.frames}}}}
+"""
+
+
+def write_starter(
+    source: str, dynamics: str | None, frequency: float | None, accept: Sequence[str], folder: Path
+) -> tuple[str, list[str]]:
+    """Return the text of a scenario that is to be saved in `folder`, and findings on its case."""
+    from grids.diagnosis import diagnose
+
+    case = Case(source, dynamics or _dynamics_beside(Path(source)), "impedance", frequency, accept)
+    try:
+        try:
+            loaded = load_case(case)
+        except NoDynamics:
+            if dynamics:
+                raise
+            loaded = load_case(case := replace(case, dynamics=TYPICAL))
+    except CaseError as error:
+        raise InputError(str(error)) from error
+    network = loaded.network
+    pmus, seen = place_pmus(network), reach(network)
+    if not pmus:
+        raise InputError(f"{source} has no branch in service, so no PMU could check another.")
+    target = max(pmus, key=lambda bus: len(seen[bus]))
+    grid = {
+        "case": source if source in bundled.names() else _path(source, folder),
+        "dynamics": case.dynamics
+        and (TYPICAL if case.dynamics == TYPICAL else _path(case.dynamics, folder)),
+        "frequency": frequency and f"{frequency:g} Hz",
+        "accept": accept and json.dumps(list(accept)),
+        "rate": 50 if network.nominal_hz == 50 else 30,
+    }
+    text = _SCENARIO.format(
+        description=_quoted(f"A spoofed GPS clock at {target} of {Path(source).name}"),
+        grid="\n".join(f"    {key}: {value}" for key, value in grid.items() if value),
+        buses=textwrap.fill(
+            f"[{', '.join(pmus)}]",
+            100,
+            initial_indent=" " * 6,
+            subsequent_indent=" " * 7,
+            break_on_hyphens=False,
+            break_long_words=False,
+        ),
+        target=target,
+    )
+    found = [f"The dynamics are from {case.dynamics}."] * (case.dynamics not in (dynamics, TYPICAL))
+    placed = f"PMUs are at {len(pmus)} of {len(seen)} buses."
+    return text, [*found, *loaded.notes, *diagnose(loaded), placed]
+
+
+def _dynamics_beside(case: Path) -> str | None:
+    """Find a RAW file's DYR file: one of the same name, or the only one beside the only RAW."""
+    if case.suffix.lower() != ".raw":
+        return None
+    dyrs, raws = (sorted(case.parent.glob(f"*.{end}")) for end in ("[dD][yY][rR]", "[rR][aA][wW]"))
+    found = [dyr for dyr in dyrs if dyr.stem.lower() == case.stem.lower()]
+    found = found or (dyrs if len(raws) == 1 else [])
+    if len(found) > 1:
+        names = ", ".join(dyr.name for dyr in found)
+        raise InputError(f"{case} could go with {names}. Choose one, or typical, with --dynamics.")
+    return str(found[0]) if found else None
+
+
+def _path(written: str, folder: Path) -> str:
+    """Write a path so that it leads from the scenario's folder to the same file."""
+    path = Path(written)
+    if not path.is_absolute():
+        path = Path(os.path.relpath(path.resolve(), folder.resolve()))
+    return _quoted(path.as_posix() if path.suffix else f"{path.parent.as_posix()}/{path.name}")
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
