@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from cosim.streams import Hold as Hold
     from cosim.streams import Quality as Quality
     from cosim.streams import Stream as Stream
+    from cosim.study.batch import batch as batch
     from cosim.units import Hertz as Hertz
     from cosim.units import PerUnit as PerUnit
     from cosim.units import Radians as Radians
@@ -37,6 +38,7 @@ _HOMES = {
     "cosim.results": ["load"],
     "cosim.runner": ["run"],
     "cosim.streams": ["Block", "Channel", "Hold", "Quality", "Stream"],
+    "cosim.study.batch": ["batch"],
     "cosim.units": ["Hertz", "PerUnit", "Radians", "Seconds"],
 }
 

@@ -9,5 +9,6 @@ CHANNELS = 200_000  # in one stream
 BLOCK_VALUES = 100_000_000  # in one stream during one exchange
 SAMPLES = 1_000_000_000  # in one stream during a run
 EXCHANGES = 100_000_000
+STUDY_POINTS = 10_000
 STUDY_RUNS = 100_000
 MODEL_BYTES = 2 * 2**30  # a trained model, unpacked

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from cosim import registry
 from cosim.federate import ROLES, Federate, Inputs, Output, Port, declared
 from cosim.scenario import Header, Wiring
+from cosim.study.file import StudyFile
 
 
 def installed_federates() -> dict[str, type[Federate]]:
@@ -122,6 +123,8 @@ def page() -> str:
         *settings_tables(Header),
         "`federates` maps names to federates. Beside its own settings, each takes:",
         *settings_tables(Wiring),
+        "## Keys of a study",
+        *settings_tables(StudyFile),
         "## Federates",
         _table(["Use", "Role", "Does"], index),
         *(describe(name, cls) for name, cls in classes.items()),

@@ -57,9 +57,7 @@ class Reproduction:
             self._client = self._client or self.resources.enter_context(
                 cluster.connect(self._workers)
             )
-            futures = [
-                self._client.submit(_call, work, _Opaque(item), pure=False) for item in listed
-            ]
+            futures = [cluster.submit(self._client, work, item) for item in listed]
             outcomes = (future.result() for future in futures)
         results = []
         for outcome in outcomes:
@@ -96,17 +94,6 @@ class Reproduction:
             f"{counts['partly']} partly and {counts['not reproduced']} not."
         )
         return text + " This was a quick run, with too few samples to quote." * self.quick
-
-
-class _Opaque:
-    """Keeps Dask from reading tuples and dictionaries in an argument as tasks."""
-
-    def __init__(self, item: Any) -> None:
-        self.item = item
-
-
-def _call(work: Callable[[Any], Any], argument: _Opaque) -> Any:
-    return work(argument.item)
 
 
 def reproduce(

@@ -1,6 +1,8 @@
 """Opens result folders."""
 
+import csv
 import json
+import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from functools import cached_property
@@ -13,6 +15,7 @@ from cosim import storage
 from cosim.errors import InputError, Problem, suggest
 from cosim.intervals import COLUMNS, Interval, intervals
 from cosim.streams import Block, Stream
+from cosim.text import spreadsheet_original
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,12 +89,16 @@ class Run:
 
     @cached_property
     def alarm_intervals(self) -> list[Interval]:
+        if not self._files:
+            return self._listed("alarms.csv")
         return [
             i for name in self.detectors for i in intervals(name, self.blocks(f"{name}.alarms"))
         ]
 
     @cached_property
     def attack_intervals(self) -> list[Interval]:
+        if not self._files:
+            return self._listed("attacks.csv")
         found = []
         for name, facts in self.federates.items():
             if facts["role"] == "attack" and (labels := f"{name}.labels") in self._files:
@@ -104,15 +111,64 @@ class Run:
             ]
         return found
 
+    def _listed(self, name: str) -> list[Interval]:
+        """Read the intervals of a study's run that kept no streams."""
+        path = self.folder / name
+        rows = csv.reader(path.read_text("utf-8").splitlines()[1:] if path.exists() else [])
+        return [Interval(r[0], spreadsheet_original(r[1]), float(r[2]), float(r[3])) for r in rows]
+
     def _file(self, stream: str) -> Path:
         if stream not in self._files:
             raise KeyError(f'no stream "{stream}" was recorded.{suggest(stream, self._files)}')
         return self._files[stream]
 
 
-def load(folder: str | Path) -> Run:
-    """Open the folder of a run, finished or not."""
-    return Run(Path(folder))
+class Study:
+    """The results of a study. `study["point0-seed1"]` opens one of its runs."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.summary = read_summary(folder / "study.json")
+
+    def __repr__(self) -> str:
+        return f"<Study in {self.folder}>"
+
+    @property
+    def runs(self) -> "pd.DataFrame":
+        """A row per run: its status, seed, swept values and scores."""
+        return self._table("runs.csv")
+
+    @property
+    def scores(self) -> "pd.DataFrame":
+        """A row per point and detector, with confidence intervals. Point `all` pools them."""
+        return self._table("scores.csv")
+
+    def __getitem__(self, run: str) -> Run:
+        return Run(self.folder / "runs" / run)
+
+    def run_folders(self) -> list[Path]:
+        return sorted((self.folder / "runs").glob("[!.]*"))
+
+    def _table(self, name: str) -> "pd.DataFrame":
+        import pandas as pd
+
+        from cosim.study.store import Store
+        from cosim.study.tables import Scores
+
+        # A study that was stopped has no tables yet, so they are made from the runs that it has.
+        with tempfile.TemporaryDirectory() as scratch:
+            folder = self.folder if (self.folder / name).exists() else Path(scratch)
+            if folder != self.folder:
+                Scores(Store(self.folder, self.summary)).write(folder)
+            options = {"keep_default_na": False, "na_values": [""], "float_precision": "round_trip"}
+            table = pd.read_csv(folder / name, **options)
+        return table.map(spreadsheet_original).rename(columns=spreadsheet_original)
+
+
+def load(folder: str | Path) -> Any:
+    """Open the folder of a run or of a study, finished or not."""
+    path = Path(folder).expanduser()
+    return Study(path) if (path / "study.json").exists() else Run(path)
 
 
 def read_summary(path: Path) -> dict[str, Any]:

@@ -36,7 +36,7 @@ def read_text(path: Path, limit: int) -> str:
             return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
         except UnicodeDecodeError:
             continue
-    raise InputError(Problem("is not text in a known encoding. Save it as UTF-8.", str(path)))
+    raise InputError(Problem("is not text in a known encoding. Save it as UTF-8.", str(path), 1))
 
 
 def spreadsheet_safe(cell: Any) -> Any:

@@ -3,7 +3,8 @@
 import logging
 import os
 import tempfile
-from collections.abc import Iterator
+import uuid
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -59,3 +60,16 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+def submit(client: Any, work: Callable[[Any], Any], argument: Any, **options: Any) -> Any:
+    """Submit one call, whose argument Dask is not to search for tasks."""
+    return client.submit(_Call(work, argument), key=f"cosim-{uuid.uuid4().hex}", **options)
+
+
+class _Call:
+    def __init__(self, work: Callable[[Any], Any], argument: Any) -> None:
+        self._work, self._argument = work, argument
+
+    def __call__(self) -> Any:
+        return self._work(self._argument)

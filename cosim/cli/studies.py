@@ -1,0 +1,67 @@
+"""`cosim batch` and `cosim export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cosim.cli import FAILED, INTERRUPTED
+from cosim.cli.terminal import Bar, Out, Overrides, Overwrite, Workers, app, say, show_table
+
+
+@app.command()
+def batch(
+    source: Annotated[str, typer.Argument(metavar="STUDY", help="A file or a bundled name.")],
+    out: Out = None,
+    workers: Workers = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster.")
+    ] = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a study, or resume the one in --out."""
+    from cosim.report import study_page
+    from cosim.study import design
+    from cosim.study.batch import conduct
+    from cosim.study.tables import WHOLE
+
+    try:
+        with Bar("Runs") as bar:
+            checked = design.Design(design.read(source, overrides or ()), bar)
+            scores = conduct(checked, out, workers, scheduler, overwrite, bar)
+    except KeyboardInterrupt:
+        say("Interrupted. With the same --out, the command goes on from here.")
+        raise typer.Exit(INTERRUPTED) from None
+    points = study_page.by_point(scores)
+    if len(points.rows) <= 12:
+        show_table(points)
+    show_table(study_page.leaderboard(scores))
+    show_table(study_page.failures(scores))
+    say(study_page.verdict(scores)[0], "bold")
+    say(f"Report: {scores.store.folder / 'report.html'}")
+    if scores.rows and not any(row.cells["status"] in WHOLE for row in scores.rows):
+        raise typer.Exit(FAILED)
+
+
+@app.command()
+def export(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or study.")],
+    out: Annotated[Path, typer.Option(metavar="PATH", help="A file, or a folder for several.")],
+    form: Annotated[
+        str | None,
+        typer.Option("--format", metavar="csv|parquet|comtrade", help="By --out, or parquet."),
+    ] = None,
+    stream: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="This, and not what detectors saw.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write what the detectors saw as a labelled dataset."""
+    from cosim.export import SUFFIXES
+    from cosim.export import export as write
+
+    by_suffix = {suffix: name for name, suffix in SUFFIXES.items()}
+    chosen = form.lower() if form else by_suffix.get(out.suffix.lower(), "parquet")
+    for path in write(folder, chosen, out, stream or (), overwrite):
+        say(f"Wrote {path}")

@@ -1,0 +1,234 @@
+"""Expands a study file into its points, and validates every one before any runs."""
+
+import hashlib
+import itertools
+import json
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+from cosim import documents, limits, registry, scenario
+from cosim.detector import Detector
+from cosim.documents import Document
+from cosim.errors import InputError, KeyPath, Problem, suggest
+from cosim.learning import Learner
+from cosim.plan import Plan
+from cosim.progress import Progress
+from cosim.study import shipping
+from cosim.study.digest import vital_channels
+from cosim.study.file import StudyFile
+from cosim.text import plain
+from cosim.validation import Validator
+
+SEEN = "seen"
+
+
+@dataclass
+class Point:
+    """One combination of case and swept values."""
+
+    labels: dict[str, Any]
+    scenario: dict[str, Any]  # resolved
+    files: list[Path]
+    attackers: list[str]
+    # For each attacker, the stage of the stream that it alters.
+    stages: dict[str, str]
+    detectors: list[str]
+    # For each detector that has yet to learn, the streams that it reads.
+    untrained: dict[str, list[str]]
+    kept: list[str]
+    vitals: list[str]
+    # Points that differ in their attackers alone have the same number here.
+    clean: int = 0
+
+
+class Design(Validator):
+    """A study that is ready to run. Raises `InputError` with every problem that it finds."""
+
+    def __init__(self, document: Document, progress: Progress) -> None:
+        super().__init__(document)
+        self.name = Path(document.places[()][0]).stem
+        study = self.validate(StudyFile, document.data)
+        if study is None:
+            raise InputError(*self.problems)
+        self.study = study
+        self._check_names_and_seeds()
+        count = max(len(study.cases), 1) * math.prod(map(len, study.sweep.values()))
+        self._check_size(count)
+        self.points: list[Point] = []
+        self._matched: set[str] = set()
+        progress.begin(count, "Checking points")
+        for done, (case, choice) in enumerate(self._combinations()):
+            try:
+                self.points.append(self._point(case, choice, progress))
+            except InputError as error:
+                self.problems += error.problems
+            progress.advance(done + 1)
+        if not self.problems:
+            self._check_against_points()
+        if self.problems:
+            raise InputError(*self.problems)
+        keys: dict[str, int] = {}
+        for point in self.points:
+            others = point.scenario["federates"].items()
+            federates = {name: entry for name, entry in others if name not in point.attackers}
+            key = json.dumps(
+                point.scenario | {"federates": federates, "description": "", "seed": 0}
+            )
+            point.clean = keys.setdefault(key, len(keys))
+
+    def fingerprint(self) -> str:
+        """Hash everything that decides the results: settings and contents, but no paths."""
+        text = json.dumps(
+            [
+                self.study.model_dump(include={"seeds", "twins", "calibration", "training"}),
+                [[point.scenario | {"description": ""}, point.kept] for point in self.points],
+                [case.name for case in self.study.cases],
+                list(self.study.sweep),
+            ]
+        )
+        files = sorted({path for point in self.points for path in point.files})
+        contents = sorted(hashlib.sha256(path.read_bytes()).hexdigest() for path in files)
+        for folder in sorted({str(path.parent) for path in files}, key=len, reverse=True):
+            text = text.replace(json.dumps(folder)[1:-1], "")
+        return hashlib.sha256("".join([text, *contents]).encode()).hexdigest()
+
+    def _check_size(self, points: int) -> None:
+        study = self.study
+        seeds = len(study.seeds) * (1 + study.twins)
+        seeds += sum(len(part.seeds) for part in (study.calibration, study.training) if part)
+        if points > limits.STUDY_POINTS or points * seeds > limits.STUDY_RUNS:
+            self.complain(
+                ("sweep",) if study.sweep else ("seeds",),
+                f"{points:,} points make up to {points * seeds:,} runs. The limit is "
+                f"{limits.STUDY_POINTS:,} points and {limits.STUDY_RUNS:,} runs.",
+            )
+            raise InputError(*self.problems)
+
+    def _check_names_and_seeds(self) -> None:
+        study = self.study
+        names = [case.name for case in study.cases]
+        if len(set(names)) < len(names):
+            self.complain(("cases",), "two cases have the same name.")
+        if "seed" in study.sweep or "seed" in study.set:
+            self.complain(("seeds",), "give the seeds here, and not under `sweep` or `set`.")
+        if not (study.seeds or study.training):
+            self.complain(("seeds",), "give at least one, unless the study only trains.")
+        used = set(study.seeds)
+        for key, part in (("calibration", study.calibration), ("training", study.training)):
+            if part is None:
+                continue
+            if shared := used & set(part.seeds):
+                self.complain((key, "seeds"), f"seed {min(shared)} is in use. Keep them apart.")
+            used |= set(part.seeds)
+            for name in set(part.cases) - set(names):
+                self.complain((key, "cases"), f'there is no case "{name}".{suggest(name, names)}')
+
+    def _check_against_points(self) -> None:
+        for pattern in set(self.study.keep) - self._matched:
+            self.complain(("keep",), f'no stream matches "{pattern}".')
+        learners = {name for point in self.points for name in point.untrained}
+        training = self.study.training
+        if training and not learners:
+            self.complain(("training",), "no detector here learns, or each has a `model` already.")
+        for name in set(training.save_as) - learners if training and learners else ():
+            self.complain(
+                ("training", "save_as"), f'"{name}" does not learn.{suggest(name, learners)}'
+            )
+
+    def _combinations(self) -> Iterator[tuple[int | None, tuple[int, ...]]]:
+        choices = list(itertools.product(*(range(len(v)) for v in self.study.sweep.values())))
+        cases: Sequence[int | None] = range(len(self.study.cases)) if self.study.cases else [None]
+        return itertools.product(cases, choices)
+
+    def _scenario(self, case: int | None, choice: tuple[int, ...]) -> Document:
+        """Apply `set`, the case and the sweep, in that order, each with its place in the study."""
+        study = self.study
+        source: KeyPath = ("scenario",)
+        changes: list[tuple[str, KeyPath]] = [(key, ("set", key)) for key in study.set]
+        if case is not None:
+            source = ("cases", case, "scenario") if study.cases[case].scenario else source
+            changes += [(key, ("cases", case, "set", key)) for key in study.cases[case].set]
+        changes += [(key, ("sweep", key, i)) for key, i in zip(study.sweep, choice, strict=True)]
+        try:
+            file = documents.locate(self.document.part(source).data, registry.bundled(), "scenario")
+        except ValueError as error:
+            raise InputError(self.document.problem(source, str(error))) from None
+        document = scenario.read(file)
+        for key, place in changes:
+            scenario.override(document, documents.key_path(key), self.document.part(place))
+        return document
+
+    def _point(self, case: int | None, choice: tuple[int, ...], progress: Progress) -> Point:
+        study = self.study
+        labels = {} if case is None else {"case": study.cases[case].name}
+        for (key, values), position in zip(study.sweep.items(), choice, strict=True):
+            value = plain(values[position])
+            labels[key] = json.dumps(value) if isinstance(value, dict | list) else value
+        document = self._scenario(case, choice)
+        plan = Plan(document, progress.announce, training=study.training is not None)
+        federates, nodes = plan.federates, plan.graph.nodes
+        detectors = [name for name, one in federates.items() if isinstance(one, Detector)]
+        seen = {name: nodes[name].sources(feedback=False) for name in detectors}
+        kept = set()
+        for pattern in study.keep:
+            found = {
+                s for s in plan.streams if fnmatchcase(s, pattern) or s.split(".")[0] == pattern
+            }
+            found = set(itertools.chain(*seen.values())) if pattern == SEEN else found
+            self._matched |= {pattern} if found else set()
+            kept |= found
+        grids = {name for name, one in federates.items() if one.role == "grid"}
+        truth = {s: d for s, d in plan.streams.items() if s.partition(".")[0] in grids}
+        return Point(
+            labels,
+            plan.scenario.resolved(),
+            shipping.files_of(plan.scenario.files),
+            [name for name, entry in plan.scenario.entries.items() if entry.role == "attack"],
+            {name: before for name, (before, _) in plan.labelled().items()},
+            detectors,
+            {
+                name: [wire.source for wires in nodes[name].wires.values() for wire in wires]
+                for name, one in federates.items()
+                if isinstance(one, Learner) and not one.model
+            },
+            sorted(kept),
+            sorted({stream for stream, _ in vital_channels(truth).values()}),
+        )
+
+
+def read(source: scenario.Source, overrides: scenario.Overrides = ()) -> Document:
+    """Read a study from a file, a bundled name or a mapping.
+
+    An override of a study key, such as `seeds`, changes that. Any other goes to the scenario.
+    """
+    if isinstance(source, str | Path):
+        try:
+            file = documents.locate(source, registry.bundled(registry.STUDIES), "study")
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        document = documents.read(file)
+    else:
+        document = documents.from_python(source, "study")
+    if "federates" in document.data or "extends" in document.data:
+        message = "this is a scenario. Run it with `cosim run`, or name it in a study's `scenario`."
+        raise InputError(Problem(message, document.places[()][0]))
+    for path, value in scenario.parse_overrides(overrides):
+        if path and path[0] in ("set", "sweep") and len(path) > 1:
+            path = (path[0], ".".join(map(str, path[1:])))
+        elif not path or path[0] not in StudyFile.model_fields:
+            path = ("set", ".".join(map(str, path)))
+        if path[0] in ("set", "sweep") and len(path) > 1:
+            # The file may spell the same path another way, such as attacks[0] for attacks.0.
+            written = document.data.get(path[0])
+            keys = written if isinstance(written, dict) else {}
+            same = [
+                k for k in keys if documents.key_path(str(k)) == documents.key_path(str(path[1]))
+            ]
+            document.put((path[0], same[0] if same else path[1]), value)
+        else:
+            scenario.override(document, path, value)
+    return document

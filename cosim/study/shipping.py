@@ -1,0 +1,74 @@
+"""Takes the user's federate, case and model files to workers that do not share a disk."""
+
+import hashlib
+import sys
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+
+def files_of(named: Iterable[Path]) -> list[Path]:
+    """Return the files that a scenario names, with the ones that they bring along."""
+    found: set[Path] = set()
+    for path in named:
+        if path.is_dir():
+            found.update(inner for inner in path.rglob("*") if inner.is_file())
+        elif path.suffix.lower() == ".cfg":  # a COMTRADE record's samples lie beside it
+            found.update(other for other in path.parent.iterdir() if other.stem == path.stem)
+        else:
+            found.update([path, *(_imported_beside(path) if path.suffix == ".py" else [])])
+    return sorted(found)
+
+
+def _imported_beside(script: Path) -> list[Path]:
+    """Return the loaded modules that were found in a script's own folder."""
+    folder, ours = script.parent, ("cosim", "grids", "federates")
+    files = []
+    for name, module in list(sys.modules.items()):
+        file = getattr(module, "__dict__", {}).get("__file__")
+        stem = str(folder.joinpath(*name.split(".")))
+        if file in (f"{stem}.py", str(Path(stem, "__init__.py"))) and not name.startswith(ours):
+            files.append(Path(file))
+    return files
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """File contents by their absolute path on the machine that starts the study."""
+
+    contents: Mapping[str, bytes]
+    digest: str
+
+    @classmethod
+    def pack(cls, files: Iterable[Path]) -> "Parcel":
+        contents = {str(path): path.read_bytes() for path in files}
+        digest = hashlib.sha256()
+        for name, data in contents.items():
+            digest.update(name.encode() + hashlib.sha256(data).digest())
+        return cls(contents, digest.hexdigest()[:16])
+
+    def unpack(self, scenario: dict[str, Any], scratch: Path) -> tuple[dict[str, Any], Path]:
+        """Lay the files out under a root. Return the scenario that uses them, and the root."""
+        root = scratch / self.digest
+        for name, data in self.contents.items():
+            copy = _under(root, name)
+            if not copy.exists():
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                copy.write_bytes(data)
+        shipped = {str(p) for name in self.contents for p in (Path(name), *Path(name).parents[:-1])}
+
+        def moved(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: moved(item) for key, item in value.items()}
+            if isinstance(value, list):
+                return list(map(moved, value))
+            if isinstance(value, str) and {value, value.rpartition(":")[0]} & shipped:
+                return str(_under(root, value))
+            return value
+
+        return moved(scenario), root
+
+
+def _under(root: Path, absolute: str) -> Path:
+    return root.joinpath(*Path(absolute).parts[1:])

@@ -1,0 +1,97 @@
+"""Judges one detector in one run, beside that run's clean twin."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.scoring import covered
+from cosim.streams import Array
+from cosim.study.digest import ScoreTrace
+
+
+class FalseAlarms(NamedTuple):
+    """Counts over the part of a run in which nothing is under attack."""
+
+    alarms: int
+    alarmed_samples: int
+    samples: int
+    hours: float
+    peak: float
+
+
+@dataclass
+class Trial:
+    false: FalseAlarms
+    # The rest is None where no attack reached the detector.
+    score: float | None = None
+    twin_score: float | None = None
+    detected: bool | None = None
+    delay: float | None = None
+    blamed: str | None = None
+    named: bool | None = None
+
+
+class Judge:
+    """An attack is detected by an alarm in its time that the clean twin does not raise too.
+
+    Without a twin, the alarm must at least begin after the attack does.
+    """
+
+    def __init__(self, run: ScoreTrace, twin: ScoreTrace | None, grace: float) -> None:
+        self._run, self._twin, self._grace = run, twin, grace
+        self._during = covered(run.time, run.attacks, grace)
+
+    def trial(self, threshold: float, seconds: float) -> Trial:
+        """`seconds` is the length of the run in which false alarms count: the twin, if any."""
+        run, twin = self._run, self._twin
+        trial = Trial(self._false_alarms(twin or run, threshold, seconds))
+        if not run.attacks:
+            return trial
+        trial.score = _highest(run.peak[self._during])
+        if twin:
+            trial.twin_score = _highest(twin.peak[covered(twin.time, run.attacks, self._grace)])
+        hits = self._hits(threshold)
+        trial.detected, trial.delay = bool(hits.any()), self.delay(threshold)
+        if trial.detected:
+            trial.blamed = run.targets[int(np.bincount(run.top[hits]).argmax())]
+        attacked = {attack.target for attack in run.attacks}
+        if attacked & set(run.targets):
+            trial.named = trial.blamed in attacked
+        return trial
+
+    def delay(self, threshold: float) -> float | None:
+        """Return the time from the start of the first attack to its detection."""
+        times = self._run.time[self._hits(threshold)]
+        return float(times[0] - min(a.start for a in self._run.attacks)) if len(times) else None
+
+    def _hits(self, threshold: float) -> Array:
+        run, twin = self._run, self._twin
+        raised = run.peak > threshold
+        if twin is None:
+            began = np.maximum.accumulate(np.where(_onsets(raised), np.arange(len(raised)), 0))
+            return np.asarray(raised & self._during & self._during[began])
+        # The attack may move a false alarm a little, so one within the grace time is the same one.
+        theirs = twin.time[twin.peak > threshold]
+        nearby = np.searchsorted(theirs, run.time + self._grace, "right")
+        nearby -= np.searchsorted(theirs, run.time - self._grace, "left")
+        return np.asarray(raised & self._during & (nearby == 0))
+
+    def _false_alarms(self, trace: ScoreTrace, threshold: float, seconds: float) -> FalseAlarms:
+        clean = ~covered(trace.time, trace.attacks, self._grace)
+        raised = trace.peak > threshold
+        return FalseAlarms(
+            int((_onsets(raised) & clean).sum()),
+            int((raised & clean).sum()),
+            int(clean.sum()),
+            seconds / 3600 * float(clean.mean() if len(clean) else 0),
+            _highest(trace.peak[clean]),
+        )
+
+
+def _onsets(raised: Array) -> Array:
+    return np.asarray(raised & ~np.append(False, raised[:-1])[: len(raised)])
+
+
+def _highest(peaks: Array) -> float:
+    return float(peaks.max(initial=-np.inf))
