@@ -1,0 +1,76 @@
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+
+import pytest
+
+HEAVY = {"andes", "pandapower", "numba", "sklearn", "jax"}
+
+
+@pytest.mark.parametrize("argument", ["--help", "list"])
+def test_help_and_list_import_nothing_heavy(cli, argument):
+    result = cli(argument, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    imported = {
+        line.rpartition("|")[2].strip().partition(".")[0] for line in result.stderr.splitlines()
+    }
+    assert "typer" in imported and not imported & HEAVY
+    assert "Cannot be loaded" not in result.stdout
+
+
+def test_bad_input_exits_2_with_a_suggestion(cli):
+    assert 'Did you mean "demo"?' in cli("run", "dmeo", code=2).stderr
+    assert 'Did you mean "attacker"?' in cli("show", "atacker", code=2).stderr
+    assert "not a result folder" in cli("report", ".", code=2).stderr
+
+
+def test_new_never_replaces_a_file(cli, tmp_path):
+    (tmp_path / "mine.py").write_text("mine")
+    cli("new", "mine.py", code=2)
+    assert (tmp_path / "mine.py").read_text() == "mine"
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_runs_beside_the_users_own_packages(root, tmp_path, source):
+    def call(*command, **options):
+        return subprocess.run(
+            command, check=True, text=True, stdout=subprocess.PIPE, **options
+        ).stdout
+
+    copy, environment, work = tmp_path / "copy", tmp_path / "environment", tmp_path / "work"
+    unwanted = shutil.ignore_patterns(".*", "__pycache__", "results", "tests", "docs")
+    shutil.copytree(root, copy, ignore=unwanted)
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    offline = ["--no-deps", "--no-build-isolation", "--no-index"]
+    if source == "wheel":
+        call(*pip, "wheel", *offline, copy, "--wheel-dir", tmp_path)
+        package = next(tmp_path.glob("*.whl"))
+    else:
+        git = ["git", "-C", copy, "-c", "user.name=test", "-c", "user.email=test@example.org"]
+        for words in (["init", "-q"], ["add", "."], ["commit", "-qm", "Copy"]):
+            call(*git, *words)
+        package = f"git+{copy.as_uri()}"
+    # The dependencies are borrowed by path, which leaves this checkout's editable install out.
+    call(sys.executable, "-m", "venv", "--without-pip", environment)
+    (site,) = environment.glob("lib/*/site-packages")
+    (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    python = environment / "bin" / "python"
+    call(
+        python,
+        "-m",
+        "pip",
+        "--quiet",
+        "install",
+        "--ignore-installed",
+        *offline,
+        package,
+        cwd=tmp_path,
+    )
+    shutil.rmtree(copy)
+    for name in ("federates", "grids", "scenarios"):
+        (work / name).mkdir(parents=True)
+        (work / name / "__init__.py").write_text("raise SystemExit('the wrong package')")
+    assert str(site) in call(python, "-c", "import cosim; print(cosim.__file__)", cwd=work)
+    start = [environment / "bin" / "cosim"] if source == "wheel" else [python, "-m", "cosim"]
+    assert "Report:" in call(*start, "run", "--set", "duration=2", cwd=work)

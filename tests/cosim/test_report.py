@@ -1,0 +1,38 @@
+import csv
+
+MARKUP = '=1+1 <img src=x onerror="alert(1)"></script><b>bold</b>'
+
+
+def test_the_demo_report_works_offline_and_opens_with_its_verdict(cli, browse, tmp_path):
+    assert "detected after" in cli("run", "--out", "out").stdout
+    (tmp_path / "out" / "report.html").unlink()
+    cli("report", "out")
+    page = browse(tmp_path / "out" / "report.html")
+    assert page.inner_text("#verdict").startswith("The attack on bus16 was detected")
+    assert page.locator(".chart").count() == page.locator(".chart .plot-container").count() >= 4
+    legends = " ".join(page.locator(".legendtext").all_text_contents())
+    assert all(word in legends for word in ("attacked", "blamed", "true", "reported", "threshold"))
+
+
+def test_markup_and_formulas_in_names_stay_text(run, browse, tmp_path, toys):
+    (tmp_path / "odd.py").write_text(
+        "from cosim import *\n"
+        "class Odd(Federate):\n"
+        "    readings = Output()\n"
+        "    def setup(self):\n"
+        f"        self.readings = Stream([Channel({MARKUP!r} + '.vm')], 1)\n"
+        "    def step(self):\n"
+        "        return self.readings.block(self.window.end, 5)\n"
+    )
+    federates = {
+        "odd": {"use": f"{tmp_path}/odd.py:Odd"},
+        "detector": {"use": toys("Magnitude"), "inputs": {"readings": "odd"}},
+    }
+    result = run({"description": MARKUP, "duration": 3, "federates": federates}, report=True)
+    page = browse(result.folder / "report.html")
+    assert page.inner_text(".subtitle") == MARKUP
+    assert MARKUP in page.locator(".legendtext").all_text_contents()
+    assert page.locator("main img, main b").count() == 0
+    with (result.folder / "alarms.csv").open() as file:
+        assert next(csv.DictReader(file))["target"] == f"'{MARKUP}"
+    assert result.alarms["target"][0] == MARKUP

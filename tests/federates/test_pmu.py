@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from federates.detection.residuals import ResidualTest
+
+QUIET = {"voltage_noise": 0, "current_noise": 0, "frequency_noise": 0}
+
+
+def test_a_clock_error_of_26_5_microseconds_turns_every_phasor_by_a_hundredth_radian(run):
+    shift = {"kind": "time-shift", "target": 7, "goal": "26.5 us"}
+    federates = {
+        "grid": {"use": "andes", "case": "kundur"},
+        "gps": {"use": "time-source", "jitter": 0},
+        "spoofer": {"use": "attacker", "intercept": "gps.reference", "attacks": [shift]},
+        "pmu": {"use": "pmu", "buses": [7, 8], "inputs": {"grid": "grid", "offset": "gps"}} | QUIET,
+    }
+    result = run({"duration": 1, "federates": federates})
+    frames, buses, branches = (result[s] for s in ("pmu.frames", "grid.buses", "grid.branches"))
+    assert np.allclose(frames["bus7.va"] - buses["bus7.va"], -0.01, atol=2e-5)
+    assert np.allclose(frames["bus7.line7_8.ia"] - branches["line7_8.ia_from"], -0.01, atol=2e-5)
+    assert np.allclose(frames["bus8.va"], buses["bus8.va"])
+    assert np.allclose(frames["bus7.vm"], buses["bus7.vm"])
+
+
+def test_the_residual_statistic_is_chi_square_and_names_the_bad_group():
+    random = np.random.default_rng(0)
+
+    def normal(*shape):
+        return random.standard_normal((*shape, 2)).view(complex)[..., 0]
+
+    matrix, deviation = normal(18, 5), random.uniform(0.5, 2, 18)
+    test = ResidualTest(matrix, deviation, np.arange(18) // 3, false_alarms=0.01)
+    measured = normal(2000, 5) @ matrix.T + deviation * normal(2000, 18)
+    usable = np.tile(np.arange(18) != 4, (2000, 1))
+    law = stats.chi2(2 * (17 - 5))
+    statistic = test.scores(measured, usable, 1).max(axis=1) * law.isf(0.01)
+    assert stats.kstest(statistic, law.cdf).pvalue > 0.01
+    measured[:, 6:9] += 20
+    assert (test.scores(measured, usable, 1).argmax(axis=1) == 2).all()
+
+
+@pytest.mark.parametrize("seed", range(101, 111))
+def test_the_demo_names_the_spoofed_pmu_and_is_quiet_through_the_trip(run, seed):
+    result = run("demo", seed=seed, set={"exchange": 20, "record": []})
+    assert set(result.alarms["target"]) == {"bus16"}
+    assert 50 < result.alarms["start"].min() < 60
+
+
+def test_the_demo_gives_the_same_bits_on_zmq_and_the_same_numbers_in_other_blocks(run):
+    short = {"duration": 24, "federates.spoofer.attacks[0].start": 5}
+    first, apart = run("demo", set=short), run("demo", set=short, transport="zmq")
+    blocks = run("demo", set=short | {"exchange": 0.35})
+    for stream in first.streams:
+        values = first.block(stream).values
+        assert values.tobytes() == apart.block(stream).values.tobytes(), stream
+        assert np.allclose(values, blocks.block(stream).values, 1e-9, 1e-9), stream
