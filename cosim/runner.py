@@ -12,14 +12,16 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from cosim import documents, folders, intervals, scenario
+from cosim import documents, folders, intervals, scenario, units
 from cosim.documents import Document
-from cosim.errors import InputError, RunError, suggest
+from cosim.errors import InputError, Problem, RunError, suggest
 from cosim.plan import Plan
 from cosim.progress import Progress
 from cosim.results import FORMAT, Run
 from cosim.runtime.federation import federate
+from cosim.runtime.pacing import TOLERANCE, Pacer, needs_real_time
 from cosim.runtime.recorder import Outcome, Watcher, recorded_streams
+from cosim.runtime.remote import Remote, check_names
 from cosim.scoring import score_run
 from cosim.storage import Spools
 from cosim.text import write_csv, write_json
@@ -47,14 +49,25 @@ def run(
     transport: str = "inproc",
     overwrite: bool = False,
     report: bool = True,
+    realtime: bool = False,
+    tolerance: float | str = TOLERANCE,
 ) -> Run:
     """Run a scenario, given as a path, a bundled name or a dictionary, and return its results.
 
     `set` maps paths such as `federates.grid.case` to values. Raises `InputError` before anything
-    runs, or `RunError` if the run fails. A grid that collapses is a result, not an error.
+    runs, or `RunError` if the run fails. A grid that collapses is a result, not an error. With
+    `realtime`, an exchange that ends more than `tolerance` behind the wall clock is an overrun.
     """
     document = scenario.read(source, set, seed)
-    result = execute(document, out, transport=transport, overwrite=overwrite, report=report)
+    result = execute(
+        document,
+        out,
+        transport=transport,
+        overwrite=overwrite,
+        report=report,
+        realtime=realtime,
+        tolerance=tolerance,
+    )
     if result.status == "interrupted":
         raise KeyboardInterrupt
     if result.status == "failed":
@@ -72,13 +85,20 @@ def execute(
     progress: Progress | None = None,
     watchers: Sequence[Watcher] = (),
     training: bool = False,
+    realtime: bool = False,
+    tolerance: float | str = TOLERANCE,
+    remote: Remote | None = None,
 ) -> Run:
     """Run a scenario and return its results, whatever their status."""
     began = time.perf_counter()
     if transport not in TRANSPORTS:
         raise InputError(f'there is no transport "{transport}".{suggest(transport, TRANSPORTS)}')
     progress = progress or Progress()
+    allowed_lag = _seconds(tolerance)
     plan = Plan(document, progress.announce, training=training)
+    if remote:
+        check_names(plan, remote.names)
+        transport = "zmq"
     folder = plan.context.folder = folders.claim(out, plan.scenario.name, _PARTS, overwrite)
     summary = _first_summary(plan, transport)
     # Given back at the end, so that even on a full disk the summary can say what happened.
@@ -93,12 +113,22 @@ def execute(
         raise RunError(f"cannot write to {folder}: {error.strerror}.", folder) from error
 
     outcome, spools = Outcome(), Spools(folder / "streams", recorded_streams(plan))
+    serving = needs_real_time(plan)
+    if serving and not realtime:
+        progress.announce(f'The run is in real time, which "{serving[0]}" needs.')
+    pacer = Pacer(allowed_lag, plan.header.duration, outcome) if realtime or serving else None
+    watchers = [*watchers, pacer] if pacer else watchers
+    for watcher in watchers:
+        watcher.prepare(plan, pacer)
     progress.begin(plan.header.duration)
     # Threads slow these small matrices down, and their number would change the last digits.
     with threadpool_limits(1):
-        federate(plan, transport, spools, outcome, progress.advance, watchers)
+        federate(plan, transport, spools, outcome, progress.advance, watchers, remote)
     try:
         spools.finish()
+        if pacer:
+            summary["realtime"] = pacer.summary()
+            pacer.write(folder / "logs" / "realtime.csv")
     except OSError as error:
         outcome.end("failed", f"cannot write to {folder}: {error.strerror or error}.")
     ended = time.perf_counter()
@@ -107,6 +137,15 @@ def execute(
     with suppress(OSError):
         reserve.unlink()
     return _conclude(folder, summary, outcome, report)
+
+
+def _seconds(tolerance: float | str) -> float:
+    try:
+        if (seconds := units.parse(tolerance).to("s")) < 0:
+            raise ValueError("it cannot be negative.")
+    except ValueError as error:
+        raise InputError(Problem(str(error), "tolerance")) from None
+    return seconds
 
 
 def _first_summary(plan: Plan, transport: str) -> dict[str, Any]:

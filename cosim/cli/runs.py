@@ -1,13 +1,15 @@
-"""`cosim run`, `check` and `report`."""
+"""`cosim run`, `join`, `check` and `report`."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from cosim.cli import INTERRUPTED
-from cosim.cli.terminal import Bar, Out, Overrides, Overwrite, Seed, app, say, show_table
-from cosim.errors import RunError
+from cosim.cli import FAILED, INTERRUPTED
+from cosim.cli.live import Dashboard
+from cosim.cli.terminal import Bar, Out, Overrides, Overwrite, Seed, app, complain, say, show_table
+from cosim.errors import InputError, Problem, RunError
+from cosim.runtime.address import Address
 
 Scenario = Annotated[str, typer.Argument(metavar="SCENARIO", help="A file or a bundled name.")]
 
@@ -23,15 +25,38 @@ def run(
     ] = "inproc",
     overwrite: Overwrite = False,
     report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
+    realtime: Annotated[bool, typer.Option("--realtime", help="Keep to the wall clock.")] = False,
+    tolerance: Annotated[
+        str, typer.Option(metavar="TIME", help="In real time, more lag than this is an overrun.")
+    ] = "50ms",
+    remote: Annotated[
+        list[str] | None, typer.Option(metavar="FEDERATE", help="Leave it to `cosim join`.")
+    ] = None,
+    listen: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="For --remote; loopback if left out.")
+    ] = None,
 ) -> None:
     """Run a scenario; with none, the demo."""
     from cosim import runner, scenario
     from cosim.report import verdict
+    from cosim.runtime.remote import Remote
 
+    if listen and not remote:
+        raise InputError(Problem("name the federates that will join, with --remote.", "--listen"))
+    address = _address(listen, "--listen") if listen else None
     document = scenario.read(source, overrides or (), seed)
-    with Bar("Simulated seconds") as bar:
+    with (bar := Dashboard("Simulated seconds")):
         result = runner.execute(
-            document, out, transport=transport, overwrite=overwrite, report=report, progress=bar
+            document,
+            out,
+            transport=transport,
+            overwrite=overwrite,
+            report=report,
+            progress=bar,
+            watchers=[bar],
+            realtime=realtime,
+            tolerance=tolerance,
+            remote=Remote(remote, address) if remote else None,
         )
     if result.status == "failed":
         raise RunError(result.summary["cause"], result.folder)
@@ -40,11 +65,46 @@ def run(
             say(f"{name}: {note}", "dim")
     show_table(verdict.attack_table(result))
     show_table(verdict.detector_table(result))
+    if paced := result.summary.get("realtime"):
+        allowed, worst = 1e3 * paced["tolerance_s"], 1e3 * paced["worst_lag_s"]
+        say(
+            f"Real time: {paced['overruns']} of {paced['exchanges']} exchanges lagged by more than "
+            f"{allowed:g} ms; the worst lag was {worst:.0f} ms.",
+            "yellow" if paced["overruns"] else None,
+        )
     text, tone = verdict.verdict(result)
     say(text, {"good": "bold green", "bad": "bold yellow"}.get(tone, "bold"))
     say(f"Report: {result.folder / 'report.html'}" if report else f"Results: {result.folder}")
     if result.status == "interrupted":
         raise typer.Exit(INTERRUPTED)
+
+
+@app.command()
+def join(
+    source: Scenario,
+    name: Annotated[str, typer.Argument(metavar="FEDERATE")],
+    broker: Annotated[str, typer.Option(metavar="HOST:PORT", help="Where the run listens.")],
+    seed: Seed = None,
+    overrides: Overrides = None,
+) -> None:
+    """Run one federate of a scenario, for a `cosim run --remote` on this host or another."""
+    from cosim import scenario
+    from cosim.plan import Plan
+    from cosim.runtime import remote
+
+    address = _address(broker, "--broker")
+    plan = Plan(scenario.read(source, overrides or (), seed), Bar("").announce)
+    if cause := remote.join(plan, name, address):
+        complain(f'federate "{name}" failed: {cause}')
+        raise typer.Exit(FAILED)
+    say(f'"{name}" has ended. The results are on the host of the run.')
+
+
+def _address(text: str, option: str) -> Address:
+    try:
+        return Address.parse(text)
+    except ValueError as error:
+        raise InputError(Problem(str(error), option)) from None
 
 
 @app.command()

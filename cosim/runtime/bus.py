@@ -9,15 +9,17 @@ import base64
 import json
 import random
 import socket
+import time
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import helics
 
-LOOPBACK = "127.0.0.1"
+from cosim.runtime.address import LOOPBACK
+from cosim.runtime.address import Address as Address
+
 # Each federate asks for its exchange's time plus its rank times this, so that data flows down the
 # whole chain within one exchange.
 RANK_STEP = 1e-6
@@ -33,18 +35,14 @@ def status_topic(federate: str) -> str:
     return f"{federate}/status"
 
 
-@dataclass(frozen=True)
-class Address:
-    """Where a ZMQ broker listens. It takes this port and the next, and hands out later ones."""
-
-    host: str
-    port: int
-
-
 class Broker:
-    """A broker inside this process, for a known number of federates."""
+    """A broker inside this process, for a known number of federates.
 
-    def __init__(self, transport: str, federates: int) -> None:
+    Under ZMQ it takes the port of `address` and the next, and hands out later ones. With no
+    address, it finds free ports on loopback.
+    """
+
+    def __init__(self, transport: str, federates: int, address: Address | None = None) -> None:
         self.name = f"cosim-{uuid.uuid4().hex}"
         self.address: Address | None = None
         self._guard: socket.socket | None = None
@@ -54,9 +52,11 @@ class Broker:
             core = f"--broker={self.name} {options}"
             self._core = helics.helicsCreateCore("inproc", f"{self.name}-core", core)
         else:
-            self._guard = _reserve_ports(2 * federates + 12)
-            self.address = Address(LOOPBACK, self._guard.getsockname()[1] + 1)
-            options += f" --local_interface={LOOPBACK} --port={self.address.port}"
+            if address is None:
+                self._guard = _reserve_ports(2 * federates + 12)
+                address = Address(LOOPBACK, self._guard.getsockname()[1] + 1)
+            self.address = _usable(address)
+            options += f" --local_interface={self.address.host} --port={self.address.port}"
             self._broker = helics.helicsCreateBroker("zmq", self.name, options)
             self._core = _zmq_core(f"{self.name}-core", self.address)
 
@@ -64,13 +64,30 @@ class Broker:
         """Join a federate that lives in this process. Call it from one thread at a time."""
         return Connection(name, self._core)
 
+    def liaise(self, name: str) -> "Liaison":
+        """Like `connect`, for the one federate that deals with outside programs."""
+        return Liaison(name, self._core)
+
+    def share(self, key: str, text: str) -> None:
+        """Leave a text that any core can ask for before it joins."""
+        helics.helicsBrokerSetGlobal(self._broker, key, text)
+
+    def is_connected(self) -> bool:
+        """Return false once every federate has left."""
+        return bool(helics.helicsBrokerIsConnected(self._broker))
+
+    def federates(self) -> list[str]:
+        """Return the names of those that have joined and not left."""
+        state = _ask(helics.helicsQueryBrokerExecute, self._broker, "root", "current_state")
+        found = state.get("federates", []) if isinstance(state, dict) else []
+        gone = ("disconnected", "error")
+        return [f["attributes"]["name"] for f in found if f["state"] not in gone]
+
     def abort(self, federates: Iterable[str], cause: str) -> None:
         """Release every federate that is waiting, for a cue or for its time."""
         for name in federates:
             helics.helicsCoreSendCommand(self._core, name, STOP, helics.helicsErrorInitialize())
-        with suppress(BusError):
-            # Unlike its siblings, this wrapper does not encode its text.
-            helics.helicsCoreGlobalError(self._core, -1, cause.encode())
+        _raise_everywhere(self._core, cause)
 
     def close(self) -> None:
         with suppress(BusError):
@@ -82,9 +99,31 @@ class Broker:
             self._guard.close()
 
 
+class Core:
+    """This process's link to a broker in another."""
+
+    def __init__(self, name: str, address: Address) -> None:
+        self._core = _zmq_core(f"{name}-{uuid.uuid4().hex}", address)
+
+    def connect(self, name: str) -> "Connection":
+        return Connection(name, self._core)
+
+    def shared(self, key: str) -> Any:
+        """Return what the broker shares under a key."""
+        helics.helicsCoreConnect(self._core)
+        return _ask(helics.helicsQueryCoreExecute, self._core, "global_value", key)
+
+    def abort(self, cause: str) -> None:
+        _raise_everywhere(self._core, cause)
+
+    def close(self) -> None:
+        with suppress(BusError):
+            helics.helicsCoreDisconnect(self._core)
+
+
 def connect(name: str, address: Address) -> "Connection":
     """Join a federate to a broker in another process."""
-    return Connection(name, _zmq_core(f"{name}-{uuid.uuid4().hex}", address))
+    return Core(name, address).connect(name)
 
 
 class Connection:
@@ -100,9 +139,9 @@ class Connection:
         self._publications: dict[str, Any] = {}
         self._subscriptions: dict[str, Any] = {}
 
-    def offer(self, topic: str) -> None:
+    def offer(self, topic: str, kind: str = "Raw") -> None:
         self._publications[topic] = helics.helicsFederateRegisterGlobalPublication(
-            self._federate, topic, helics.HELICS_DATA_TYPE_RAW, ""
+            self._federate, topic, getattr(helics, f"HELICS_DATA_TYPE_{kind.upper()}"), ""
         )
 
     def subscribe(self, topic: str) -> None:
@@ -146,8 +185,75 @@ class Connection:
             helics.helicsFederateDisconnect(self._federate)
 
 
+class Liaison(Connection):
+    """A federate whose partners may never answer, and may use HELICS's own data types.
+
+    A `kind` is Raw, Vector, Double or String. While a method waits it calls `check`, which may
+    raise to give up.
+    """
+
+    def send(self, topic: str, kind: str, value: Any) -> None:
+        publish = getattr(helics, f"helicsPublicationPublish{kind.replace('Raw', 'Bytes')}")
+        publish(self._publications[topic], value)
+
+    def receive(self, kind: str) -> dict[str, Any]:
+        read = getattr(helics, f"helicsInputGet{kind.replace('Raw', 'Bytes')}")
+        inputs = self._subscriptions.items()
+        return {topic: read(one) for topic, one in inputs if helics.helicsInputIsUpdated(one)}
+
+    def unmatched(self) -> list[str]:
+        """Return the topics that it reads and nobody writes."""
+        written = _ask(helics.helicsQueryExecute, self._federate, "root", "publications")
+        return [topic for topic in self._subscriptions if topic not in written]
+
+    def initialise(self, check: Callable[[], None]) -> None:
+        helics.helicsFederateEnterInitializingModeAsync(self._federate)
+        self._wait(check)
+        helics.helicsFederateEnterInitializingModeComplete(self._federate)
+
+    def execute(self, check: Callable[[], None]) -> None:
+        helics.helicsFederateEnterExecutingModeAsync(self._federate)
+        self._wait(check)
+        helics.helicsFederateEnterExecutingModeComplete(self._federate)
+
+    def reach(self, moment: float, check: Callable[[], None]) -> None:
+        helics.helicsFederateRequestTimeAsync(self._federate, moment)
+        self._wait(check)
+        helics.helicsFederateRequestTimeComplete(self._federate)
+
+    def _wait(self, check: Callable[[], None]) -> None:
+        began = time.monotonic()
+        while not helics.helicsFederateIsAsyncOperationCompleted(self._federate):
+            check()
+            time.sleep(min(max((time.monotonic() - began) / 10, 2e-4), 0.05))
+
+
+def _ask(execute: Callable[[Any, Any], Any], asker: Any, target: str, question: str) -> Any:
+    query = helics.helicsCreateQuery(target, question)
+    try:
+        return execute(query, asker)
+    finally:
+        helics.helicsQueryFree(query)
+
+
+def _raise_everywhere(core: Any, cause: str) -> None:
+    with suppress(BusError):
+        # Unlike its siblings, this wrapper does not encode its text.
+        helics.helicsCoreGlobalError(core, -1, cause.encode())
+
+
+def _usable(address: Address) -> Address:
+    """Check a broker's ports first: HELICS retries for a long time, and then gives no cause."""
+    with address.bound() as first, Address(address.host, address.port + 1).bound():
+        host = first.getsockname()[0]
+    if host == "0.0.0.0" or ":" in host:
+        raise OSError(f"a broker listens on one IPv4 address of this host, and not on {host}.")
+    return Address(host, address.port)
+
+
 def _zmq_core(name: str, address: Address) -> Any:
     options = f"--broker_address={address.host} --brokerport={address.port} --federates=1 {_QUIET}"
+    options += f" --local_interface={address.nearest_interface()}"
     return helics.helicsCreateCore("zmq", name, options)
 
 

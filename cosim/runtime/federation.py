@@ -8,6 +8,7 @@ from cosim.plan import Plan
 from cosim.runtime.bus import Broker, BusError
 from cosim.runtime.members import Member, ProcessMember, ThreadMember
 from cosim.runtime.recorder import Outcome, Recorder, Watcher
+from cosim.runtime.remote import Remote, RemoteMember, fingerprint
 from cosim.storage import Spools
 
 PATIENCE = 3.0  # s that federates get to stop by themselves
@@ -20,14 +21,21 @@ def federate(
     outcome: Outcome,
     on_progress: Callable[[float], None],
     watchers: Sequence[Watcher] = (),
+    remote: Remote | None = None,
 ) -> None:
     """Run a plan to its end, whatever that is, and say in `outcome` how it went."""
     broker, recording = None, None
     members: list[Member] = []
     try:
-        broker = Broker(transport, len(plan.federates) + 1)
+        remote = remote or Remote(())
+        broker = Broker(transport, len(plan.federates) + 1, remote.address)
         kind = ThreadMember if transport == "inproc" else ProcessMember
-        members += [kind(plan, name, broker) for name in plan.graph.order]
+        for name in plan.graph.order:
+            if name in remote.names:
+                broker.share(name, fingerprint(plan))
+                members.append(RemoteMember(plan, name, broker))
+            else:
+                members.append(kind(plan, name, broker))
         recorder = Recorder(plan, broker.connect("cosim"), spools, outcome, watchers)
         recording = threading.Thread(target=recorder.run, name="recorder", daemon=True)
         recording.start()
@@ -81,6 +89,9 @@ def _dismiss(
         all_ended()
     for member in members:
         member.kill()
+    # A thread that was interrupted still has its sockets and its child processes to close.
+    deadline = time.monotonic() + 1
+    all_ended()
     if recording:
         recording.join(PATIENCE)
     broker.close()

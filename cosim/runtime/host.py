@@ -29,7 +29,9 @@ class Host:
         self.federate = stepper.federate
         self._stepper, self._rank, self._header = stepper, rank, header
         self._connection = connection
-        self._failure: str | None = None
+        self.failure: str | None = None
+        self.finished = False
+        self.last_turn = time.monotonic()
         self._busy_since: float | None = None
         for topic in [*stepper.writes, status_topic(self.federate.name)]:
             connection.offer(topic)
@@ -60,14 +62,16 @@ class Host:
         for exchange in range(1, self._header.exchanges + 2):
             news = self._connection.advance(exchange * self._header.exchange, self._rank)
             feedback = self._connection.await_cue()
+            self.last_turn = time.monotonic()
             if feedback is None:
                 break
-            if self._failure is None:
+            if self.failure is None:
                 self._step(exchange, news, feedback)
-            if self._failure or self.federate._collapse:
+            if self.failure or self.federate._collapse:
                 self._report()
         self._close()
         self._report()
+        self.finished = True
 
     def _step(self, exchange: int, news: dict[str, bytes], feedback: dict[str, bytes]) -> None:
         due = {}
@@ -87,7 +91,7 @@ class Host:
 
     def _report(self) -> None:
         status: dict[str, Any] = {
-            "failure": self._failure,
+            "failure": self.failure,
             "collapse": self.federate._collapse,
             "summary": self.federate.summary,
             "notes": self.federate.notes,
@@ -101,7 +105,7 @@ class Host:
         try:
             yield
         except (Exception, SystemExit) as error:
-            self._failure = self._failure or explain(error)
+            self.failure = self.failure or explain(error)
             self.federate.log.exception("failed")
         finally:
             self._busy_since = None

@@ -5,7 +5,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from cosim import wire
 from cosim.errors import explain
@@ -14,6 +14,9 @@ from cosim.runtime.bus import BusError, Connection, status_topic
 from cosim.runtime.host import window_of
 from cosim.storage import Spools
 from cosim.streams import Block, Stream, Window
+
+if TYPE_CHECKING:
+    from cosim.runtime.pacing import Pacer
 
 
 @dataclass
@@ -34,11 +37,14 @@ class Outcome:
         self.end("failed", f'federate "{federate}" failed at {self.simulated:g} s: {cause}')
 
 
-class Watcher:
+class Watcher(Protocol):
     """Follows a run from the recorder's thread. The federation waits while a method runs."""
 
     # Streams that it needs, recorded or not.
     streams: Sequence[str] = ()
+
+    def prepare(self, plan: Plan, pacer: "Pacer | None") -> None:
+        """Run once, before `streams` is read. There is a pacer if the run is in real time."""
 
     def before(self, window: Window) -> None:
         """Run before any federate may start on this window."""
@@ -100,6 +106,9 @@ class Recorder:
             for name in self._late:
                 self._connection.cue(name, None)
             self._read_statuses(self._advance(exchange))
+            # HELICS carries on without a federate that has left, and each one reports at its end.
+            for name in self._plan.federates.keys() - self._outcome.statuses.keys():
+                self._outcome.fail(name, "it left the federation before the end.")
         except BusError as error:
             self._outcome.end("failed", f"HELICS stopped the federation: {error}")
         except Exception as error:
