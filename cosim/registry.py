@@ -53,6 +53,8 @@ def find_federate(use: Any) -> tuple[type[Federate], str, Path | None]:
         raise ValueError(f'name the class too, as in "{use}:MyClass".')
     source, _, name = use.rpartition(":")
     if not source and use not in registered():
+        use = use.lower()
+    if not source and use not in registered():
         raise ValueError(f'there is no federate "{use}".{suggest(use, registered())}')
     folder = getattr(use, "folder", Path.cwd())
     file = beside(Path(folder, Path(source).expanduser())) if source.endswith(".py") else None

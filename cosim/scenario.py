@@ -93,6 +93,7 @@ class Scenario(Validator):
         super().__init__(document)
         self.name = Path(document.places[()][0]).stem
         top = {key: value for key, value in document.data.items() if key != "federates"}
+        top = {key: value for key, value in top.items() if value is not None}
         header = self.validate(Header, top, other_keys=("federates", "extends"))
         self.header = header or Header(duration=3600.0)  # a stand-in, to go on finding problems
         self.entries: dict[str, Entry] = {}

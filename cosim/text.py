@@ -4,6 +4,7 @@ import codecs
 import csv
 import json
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -31,12 +32,16 @@ def read_text(path: Path, limit: int) -> str:
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in data[:2]:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8-sig", "cp1252"]:
+    # Western text has its accents one or two at a time. Longer runs are another code page, or
+    # UTF-8 with a stray byte, and reading either as Windows-1252 would garble it unnoticed.
+    foreign = re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]", data)
+    for encoding in encodings or ["utf-8-sig", *["cp1252"] * (foreign is None)]:
         try:
             return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
         except UnicodeDecodeError:
             continue
-    raise InputError(Problem("is not text in a known encoding. Save it as UTF-8.", str(path), 1))
+    line = data.count(b"\n", 0, foreign.start() if foreign else 0) + 1
+    raise InputError(Problem("is not text in a known encoding. Save it as UTF-8.", str(path), line))
 
 
 def spreadsheet_safe(cell: Any) -> Any:

@@ -1,5 +1,6 @@
 """The `cosim` command. Each module here adds commands, and imports what is heavy only when run."""
 
+import io
 import os
 import signal
 import sys
@@ -15,6 +16,9 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 def main() -> None:
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, signal.default_int_handler)
     for module in iter_modules(__path__):
