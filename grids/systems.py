@@ -1,5 +1,8 @@
 """Creates ANDES systems: quietly, with default settings, and safely beside other processes."""
 
+import compileall
+import gc
+import json
 import logging
 import os
 from collections.abc import Callable
@@ -29,7 +32,7 @@ def generate_code(announce: Announce = lambda text: None) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder.with_suffix(".lock")):
             if not done.exists():
-                system = _andes().System(**_options(folder), no_undill=True)
+                system = _andes().System(**_options(folder))
                 # In one process, because a Dask worker may not start others.
                 system.prepare(quick=True, nomp=True)
                 done.touch()
@@ -39,15 +42,47 @@ def generate_code(announce: Announce = lambda text: None) -> Path:
 def new_system(case: Path | None = None, dynamics: Path | None = None) -> System:
     """Return an empty system, which knows the files that it is to be read from."""
     files = {"addfile": str(dynamics)} if dynamics else {}
-    return _andes().System(case and str(case), **_options(generate_code()), **files)
+    folder = generate_code()
+    system = _andes().System(case and str(case), **_options(folder), **files)
+    # Left to itself, ANDES would import every model's code again for each system.
+    system.codegen._expand_pycode(_generated(folder))
+    system.with_calls = True
+    return system
 
 
 def shipped(name: str, dynamics: str | None = None) -> System:
     """Return a case that ships with ANDES."""
     andes = _andes()
-    system = new_system(andes.get_case(name), andes.get_case(dynamics) if dynamics else None)
+    case = _as_json(name) if name.endswith(".xlsx") else andes.get_case(name)
+    system = new_system(case, andes.get_case(dynamics) if dynamics else None)
     andes.io.parse(system)
     return system
+
+
+def _as_json(name: str) -> Path:
+    """Return a copy of a shipped workbook in ANDES's other format, which is far quicker to read."""
+    path = (cache_folder() / "cases" / name).with_suffix(".json")
+    if not path.exists():
+        import pandas
+
+        sheets = pandas.read_excel(_andes().get_case(name), sheet_name=None)
+        rows = {
+            model: sheet.dropna(how="all").to_dict("records") for model, sheet in sheets.items()
+        }
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(path.with_suffix(".lock")):
+            path.with_suffix(".part").write_text(json.dumps(rows))
+            path.with_suffix(".part").replace(path)
+    return path
+
+
+@cache
+def _generated(folder: Path) -> Any:
+    from andes.system.codegen import _import_pycode_from
+
+    # Python may have been told not to write bytecode, and would then compile all this every time.
+    compileall.compile_dir(folder, quiet=2)
+    return _import_pycode_from(str(folder))
 
 
 @cache
@@ -55,10 +90,19 @@ def _andes() -> Any:
     # What ANDES would only log, the callers here check and report themselves.
     logging.getLogger("andes").addHandler(logging.NullHandler())
     logging.getLogger("andes").propagate = False
-    import andes
-
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        import andes
+    finally:
+        # A system is a web of cycles, so making one sets off full collections. Each would take
+        # longer than the system itself if it had to go through all these modules too.
+        gc.freeze()
+        if collecting:
+            gc.enable()
     return andes
 
 
 def _options(pycode: Path) -> dict[str, Any]:
-    return {"default_config": True, "no_output": True, "pycode_path": str(pycode)}
+    flags = dict.fromkeys(("default_config", "no_output", "no_undill"), True)
+    return {"pycode_path": str(pycode), **flags}
