@@ -1,0 +1,1 @@
+"""Detectors of false data in automatic generation control."""

@@ -1,0 +1,142 @@
+"""Area frequencies and tie-line flows, worked out from PMU frames."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from cosim import Block, Federate, Field, Input, Output, Quality, SettingError, Stream
+from cosim.streams import Array
+from federates.grid.areas import Areas
+from federates.names import Name, network_of
+from grids.network import Network
+
+FlowSource = Literal["currents", "angles"]
+
+
+class AreaEstimator:
+    """Turns frames into the stream that a grid calls `areas`.
+
+    An area's frequency is the mean of its PMUs', each weighted by the inertia of the machines that
+    are nearest to it. A line's flow comes from the voltage and current at either end, which a clock
+    error turns alike, or from the voltages at both ends, between which it does not cancel.
+    """
+
+    def __init__(
+        self, frames: Stream, areas: Mapping[str, Sequence[str]], flows: FlowSource, setting: str
+    ) -> None:
+        network = network_of(frames, setting)
+        machines = [generator for generator in network.generators if generator.inertia]
+        meta = {"nominal_hz": network.nominal_hz, "base_mva": network.base_mva}
+        layout = Areas(network, machines, areas, frames.rate or 0.0, meta)
+        self._frequencies = frames.find("freq")
+        buses = frames.take(self._frequencies).targets
+        self._weights = _weights(network, layout, buses, setting)
+        self._flows, self._signs = flows, layout.signs
+        self._admittances = network.admittances[:, :, layout.crossing]
+        lines = [network.branches[i] for i in layout.crossing]
+        ends = [[(b.from_bus, b.name) for b in lines], [(b.to_bus, b.name) for b in lines]]
+        position = {name: column for column, name in enumerate(frames.names)}
+        # Shaped (quantities, ends, lines). What is not measured points past the last column.
+        self._columns = np.array(
+            [
+                [[position.get(form.format(*end), len(frames)) for end in side] for side in ends]
+                for form in ("{}.vm", "{}.va", "{}.{}.im", "{}.{}.ia", "{}.{}.closed")
+            ],
+            dtype=np.intp,
+        )
+        there = self._columns < len(frames)
+        seen = there[:4].all(axis=0).any(axis=0) if flows == "currents" else there[:2].all((0, 1))
+        if unseen := [line.name for line, ok in zip(lines, seen, strict=True) if not ok]:
+            need = "with currents at one end" if flows == "currents" else "at both ends"
+            raise SettingError(setting, f"tie-line flows need a PMU {need} of {', '.join(unseen)}.")
+        shares = np.linalg.norm(self._weights, axis=0) / self._weights.sum(axis=0)
+        noise = frames.meta.get("frequency_noise", 0.0) * np.pad(shares, (0, self._signs.shape[1]))
+        facts = {**layout.stream.meta, "noise": noise.tolist()}
+        self.stream = replace(layout.stream, rate=frames.rate, meta=facts)
+
+    def estimate(self, frames: Block) -> Block:
+        """Return a sample for each frame. What cannot be worked out is missing."""
+        values = np.where(frames.quality & Quality.INVALID, np.nan, frames.values)
+        frequency = values[:, self._frequencies]
+        padded = np.column_stack([values, np.full(len(values), np.nan)])
+        with np.errstate(invalid="ignore", divide="ignore"):
+            means = (
+                np.nan_to_num(frequency) @ self._weights / (~np.isnan(frequency) @ self._weights)
+            )
+            lines = self._line_flows(*np.moveaxis(padded[:, self._columns], 0, 2))
+        ties = np.where(
+            np.isnan(lines) @ (self._signs != 0), np.nan, np.nan_to_num(lines) @ self._signs
+        )
+        table = np.hstack([means, ties])
+        missing = np.isnan(table)
+        return self.stream.block(frames.time, table, delivered=frames.delivered, missing=missing)
+
+    def _line_flows(self, vm: Array, va: Array, im: Array, ia: Array, closed: Array) -> Array:
+        """Take tables shaped (ends, frames, lines), and return the flow at the middle of a line."""
+        voltage, y = vm * np.exp(1j * va), self._admittances
+
+        def middle(one: Array, other: Array) -> Array:
+            sent = one * np.conj(y[0, 0] * one + y[0, 1] * other)
+            returned = other * np.conj(y[1, 0] * one + y[1, 1] * other)
+            return np.asarray((sent - returned).real / 2)
+
+        if self._flows == "angles":
+            flows = middle(voltage[0], voltage[1])
+        else:
+            # Each PMU's own phasors imply the voltage at the far end.
+            current = im * np.exp(1j * ia)
+            first = middle(voltage[0], (current[0] - y[0, 0] * voltage[0]) / y[0, 1])
+            second = middle((current[1] - y[1, 1] * voltage[1]) / y[1, 0], voltage[1])
+            flows = (np.fmin(first, second) + np.fmax(first, second)) / 2
+        return np.where((closed < 0.5).any(axis=0), 0.0, flows)
+
+
+def _weights(network: Network, layout: Areas, buses: list[str], setting: str) -> Array:
+    """Return the weight of each PMU in each area's frequency."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import dijkstra
+
+    inside = np.array([[layout.of_bus.get(bus) == area for area in layout.names] for bus in buses])
+    for area in layout.names:
+        if not any(layout.of_bus.get(bus) == area for bus in buses):
+            raise SettingError(setting, f"no PMU measures the frequency of area{area}.")
+    lengths = [abs(complex(branch.r, branch.x)) for branch in network.branches]
+    graph = csr_array((lengths, tuple(network.ends)), shape=(len(network.buses),) * 2)
+    distance = dijkstra(graph, directed=False, indices=[network.bus_index[bus] for bus in buses])
+    # A PMU that is nearest to no machine counts only when the others are lost.
+    weights = 1e-6 * inside
+    for machine in network.generators:
+        area = layout.names.index(layout.of_bus[machine.bus])
+        own = np.flatnonzero(inside[:, area])
+        nearest = own[distance[own, network.bus_index[machine.bus]].argmin()]
+        weights[nearest, area] += machine.inertia * machine.closed
+    return np.asarray(weights)
+
+
+class PmuAreas(Federate):
+    """Works out area frequencies and tie-line flows from PMU frames, for an AGC to read.
+
+    It needs a PMU in every area. Flows from `currents` need one at either end of every line between
+    areas, and clock errors cancel in them. Flows from `angles` need one at both ends, and a clock
+    error at one of them reads as power.
+    """
+
+    role = "measurement"
+
+    class Settings(Federate.Settings):
+        flows: FlowSource = Field("currents", description="What tie-line flows are worked out from")
+        areas: dict[Name, list[Name]] = Field({}, description="Buses by area, if not the case's")
+
+    settings: Settings
+    frames = Input("PMU frames")
+    areas = Output("`freq` of each area, and `p` of each tie between two")
+
+    def setup(self) -> None:
+        given, flows = self.settings.areas, self.settings.flows
+        self._estimator = AreaEstimator(self.frames, given, flows, "inputs.frames")
+        self.areas = self._estimator.stream
+
+    def step(self, frames: Block) -> Block:
+        return self._estimator.estimate(frames)
