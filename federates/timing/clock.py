@@ -123,7 +123,7 @@ class Clock(Federate):
             self._last_error = np.where(lost, self._last_error, error)
             unlocked = self._misses >= _MISSES_TO_UNLOCK
             # After holdover it goes on stating its error until the servo has pulled it back in.
-            settled = (np.abs(error) < 1e-6) | crossed
+            settled = (np.abs(error) < self._clocks.locked_error) | crossed
             self._recovering = unlocked | (self._recovering & ~settled)
             elapsed = self._misses * self._clocks.interval
             believed = np.abs(self._last_error) + self._clocks.holdover_error(elapsed, time[row])

@@ -95,6 +95,12 @@ class DisciplinedClocks:
         self.drift, self.offset = drift, self.offset + skew * self.interval
         return np.asarray(skew)
 
+    @property
+    def locked_error(self) -> float:
+        """What counts as locked: twice the deviation that the drift causes, or a microsecond."""
+        stiffness = 2 * self.servo.proportional_gain * self.servo.integral_gain
+        return max(2 * self._kick * self.interval / math.sqrt(stiffness or math.inf), 1e-6)
+
     def holdover_error(self, unlocked: Array, age: float) -> Array:
         """Return a three-sigma bound on the error gained in `unlocked` seconds of holdover.
 

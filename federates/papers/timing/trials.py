@@ -78,7 +78,7 @@ class Results:
         return np.array([[self.auc(Cell(clock, a), detector) for a in row] for row in attacks])
 
 
-def _train(job: tuple[str, list[Attack], int, int, Path]) -> None:
+def train(job: tuple[str, list[Attack], int, int, Path]) -> None:
     """Train a clock's detectors on one run, in which the attacks share two PMUs in three."""
     clock, attacks, count, seed, folder = job
     victims = [
@@ -138,7 +138,7 @@ def run_all(r: Reproduction) -> Results:
     with tempfile.TemporaryDirectory(prefix="cosim-") as models:
         folder = Path(models)
         lessons = [(c, attacks, count * 3 // 2, next(seeds), folder) for c in OSCILLATORS]
-        r.map(_train, lessons, "Training")
+        r.map(train, lessons, "Training")
         jobs = [(cell, names, count, next(seeds), folder) for cell, names in design.items()]
         peaks = r.map(_try, jobs, "Cells")
     return Results(count, goals, durations, dict(zip(design, peaks, strict=True)))

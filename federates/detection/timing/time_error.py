@@ -1,0 +1,231 @@
+"""The detector that joins the network's view of each PMU's time with its clock's own."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cosim import (
+    Block,
+    Detector,
+    Field,
+    Hold,
+    Input,
+    Output,
+    Quality,
+    Seconds,
+    SettingError,
+    Stream,
+)
+from cosim.streams import TIME_TOLERANCE, Array, wrap_angle
+from cosim.units import Fraction
+from federates.detection.timing.alignment import Alignment
+from federates.detection.timing.base import SignalReader, clock_targets
+from federates.detection.timing.crosschecks import Crosschecks
+from federates.detection.timing.kalman import ClockFilter, SignatureSearch
+from federates.grid.streams import channels, interleaved
+from federates.measurement.phasors import PhasorModel
+
+if TYPE_CHECKING:
+    from cosim.report.charts import Chart
+    from cosim.results import Run
+
+_NETWORK_SIGMAS, _CLOCK_SIGMAS = 5.0, 6.0  # that make a score of 1
+_ONSET = 8.0  # s; the signature of a shift that has just begun
+_LEAST_NOISE = 1e-4  # pu
+
+
+class TimeError(Detector):
+    """Estimates each PMU's time error from the network, names it and, intercepting, corrects it.
+
+    Currents and neighbours' voltages give the error whatever the frequency does. Taking away what
+    the servo reports leaves the shift of the clock's reference, which scores 1 at `tolerance`.
+    A shift that all linked PMUs share is sought in their clocks together. That names them all, and
+    cannot be corrected. It scores once a second, and needs two seconds to be sure.
+    """
+
+    class Settings(Detector.Settings):
+        tolerance: Seconds = Field(
+            10e-6, gt=0, description="Error that is let pass; 26 us is 1% vector error at 60 Hz"
+        )
+        parameter_error: Fraction = Field(
+            0.0, ge=0, le=0.1, description="Standard deviation of errors put into its r, x and b"
+        )
+
+    settings: Settings
+    frames = Input("PMU frames with voltages and currents", intercept=True)
+    servo = Input("The clocks' servo stream; without it their own wander counts", optional=True)
+    estimates = Output("`offset` of each PMU's clock, and the `shift` of its reference")
+
+    def setup(self) -> None:
+        self._model = PhasorModel(
+            self.frames, "intercept" if self.intercepting else "inputs.frames"
+        )
+        targets, meta = self.frames.targets, self.frames.meta
+        self._rate = min(self.frames.rate or 1.0, 1.0)
+        self._turn = 2 * np.pi * self._model.network.nominal_hz
+        noises = meta.get("current_noise", 5e-3), meta.get("voltage_noise", 1e-3)
+        deviation = np.maximum(np.where(self._model.is_current, *noises), _LEAST_NOISE)
+        self._checks = Crosschecks(self.frames, self._believed_model(), deviation)
+        self._alignment = Alignment(self._checks.ends, len(targets))
+        self._set_up_clocks()
+        linked = set(self._checks.ends.ravel().tolist())
+        if not linked and not self._search:
+            message = "no PMU checks another. Measure currents at buses one or two branches apart."
+            raise SettingError("", message)
+        if alone := [target for i, target in enumerate(targets) if i not in linked]:
+            self.notes.append(f"no other PMU checks {', '.join(alone)}.")
+        estimated = [("offset", "s", 0.0), ("shift", "s", 0.0)]
+        self.estimates = Stream(channels(targets, estimated), self._rate)
+        self._frames, self._servo = self.frames.empty(), self.servo.empty()
+        self._named, self._wrong = np.zeros((2, len(targets)), dtype=bool)
+        self._slope, self._last_slope, self._centre = (
+            np.zeros(len(targets)),
+            np.zeros(len(targets)),
+            0.0,
+        )
+
+    def score_rate(self) -> float:
+        return self._rate
+
+    def step(self, frames: Block, servo: Block) -> dict[str, Block]:
+        # The estimates must rest on the frames as they came, not as they were corrected.
+        waiting, held = Block.join([self._frames, frames]), len(self._frames)
+        updates = Block.join([self._servo, servo])
+        times = self.window.times(self._rate)
+        times = times[times > 0]
+        scores, offsets, shifts = np.empty((3, len(times), len(self._named)))
+        frame = update = 0
+        for row, time in enumerate(times + TIME_TOLERANCE):
+            frames_due = slice(frame, frame := int(np.searchsorted(waiting.delivered, time)))
+            updates_due = slice(update, update := int(np.searchsorted(updates.delivered, time)))
+            self._correct(frames.rows(slice(max(frames_due.start - held, 0), max(frame - held, 0))))
+            scores[row] = self._judge(waiting.rows(frames_due), updates.rows(updates_due), time)
+            known = np.where(self._alignment.checked | self._named, 1 / self._turn, np.nan)
+            offsets[row], shifts[row] = self._alignment.error * known, self._alignment.shift * known
+        self._correct(frames.rows(slice(max(frame - held, 0), None)))
+        self._frames, self._servo = (
+            waiting.rows(slice(frame, None)),
+            updates.rows(slice(update, None)),
+        )
+        estimates = interleaved([offsets, shifts])
+        return {
+            "scores": self.scores.block(times, scores),
+            "alarms": self.alarms.block(times, scores > self.settings.threshold),
+            "estimates": self.estimates.block(times, estimates, missing=np.isnan(estimates)),
+        } | ({"frames": frames} if self.intercepting else {})
+
+    def _believed_model(self) -> PhasorModel:
+        if not self.settings.parameter_error:
+            return self._model
+        network = self._model.network
+        draws = self.random("parameters").standard_normal((len(network.branches), 3))
+        branches = [
+            replace(branch, r=branch.r * r, x=branch.x * x, b=branch.b * b)
+            for branch, (r, x, b) in zip(
+                network.branches, 1 + self.settings.parameter_error * draws, strict=True
+            )
+        ]
+        meta = {**self.frames.meta, "network": replace(network, branches=branches).to_json()}
+        return PhasorModel(replace(self.frames, meta=meta))
+
+    def _set_up_clocks(self) -> None:
+        servo, targets = self.servo, self.frames.targets
+        clocks = clock_targets(servo, self.frames) if servo else []
+        self._clocked = np.array([targets.index(clock) for clock in clocks], dtype=np.intp)
+        self._errors = servo.index(f"{clock}.error" for clock in clocks)
+        self._hold, self._claimed = Hold(servo), np.full(len(targets), np.nan)
+        self._jitter = servo.meta.get("jitter", 0.0)
+        self._search: SignatureSearch | None = None
+        if clocks and servo.meta.get("drift_noise"):
+            self._reader = SignalReader(clocks, servo, Stream())
+            interval = 1 / (servo.rate or 1)
+            self._filter = ClockFilter(
+                len(clocks), interval, servo.meta["drift_noise"], self._jitter
+            )
+            onset = self._filter.signature(self._filter.elapsed(_ONSET))
+            self._search = SignatureSearch([onset, *self._filter.signatures()], len(targets))
+        self._together = np.zeros(len(targets))
+
+    def _judge(self, frames: Block, servo: Block, time: float) -> Array:
+        """Take in one second of data, and return the scores."""
+        alignment, before = self._alignment, self._alignment.error
+        claimed, heard = self._claims(servo, time)
+        trusted = ~self._named & (heard | ~heard.any())
+        phasors, usable = self._model.read(frames)
+        usable &= (frames.quality[:, self._model.angle_columns] & Quality.INVALID) == 0
+        alignment.update(self._checks.compare(phasors, usable), claimed * self._turn, trusted)
+
+        deviation = np.hypot(alignment.deviation, self._turn * self._jitter)
+        limit = np.hypot(self._turn * self.settings.tolerance, _NETWORK_SIGMAS * deviation)
+        scores = np.abs(alignment.sure_shift) / limit
+        self._named = scores > 1
+        self._wrong = self._named | (alignment.checked & (np.abs(alignment.sure_error) > limit))
+        self._follow(wrap_angle(alignment.error - before) * self._rate)
+        self._centre = frames.delivered.mean() if len(frames) else time
+        return np.asarray(np.maximum(scores, self._search_clocks(servo, trusted & ~self._named)))
+
+    def _claims(self, servo: Block, time: float) -> tuple[Array, Array]:
+        """Return each servo's mean error over the past second, and whether it reports one now.
+
+        A clock in holdover is held to its last report, and one with no servo to no error at all.
+        """
+        reported = np.full(len(self._claimed), np.nan)
+        if self.servo:
+            latest = self._hold.at(servo, np.array([time]))
+            if time - latest.delivered[0] < 3 / (self.servo.rate or 1):
+                reported[self._clocked] = latest.values[0, self._errors]
+        heard, earlier = np.isfinite(reported), self._claimed
+        self._claimed = np.where(heard, reported, earlier)
+        return np.nan_to_num(
+            (np.where(np.isnan(earlier), reported, earlier) + self._claimed) / 2
+        ), heard
+
+    def _search_clocks(self, servo: Block, trusted: Array) -> Array:
+        if self._search and len(servo):
+            innovations = np.full((len(servo), len(trusted)), np.nan)
+            signals = self._reader.read(servo, Stream().empty())
+            innovations[:, self._clocked] = self._filter.innovations(signals)[:, 0]
+            pooled = np.array([self._alignment.pool(row, trusted) for row in innovations])
+            self._together = self._search.extend(pooled[:, None]).max(axis=0) / _CLOCK_SIGMAS
+        return self._together
+
+    def _follow(self, slope: Array) -> None:
+        """Take the smaller of the last two slopes, so that a jump is not extrapolated."""
+        last, self._last_slope = self._last_slope, slope
+        self._slope = np.clip(slope, np.minimum(last, 0), np.maximum(last, 0))
+
+    def _correct(self, frames: Block) -> None:
+        """Turn the wrong PMUs' phasors back, in place."""
+        if self.intercepting and self._wrong.any():
+            chosen = self._wrong[self._model.pmu]
+            columns, pmus = self._model.angle_columns[chosen], self._model.pmu[chosen]
+            elapsed = frames.delivered[:, None] - self._centre
+            error = self._alignment.error[pmus] + self._slope[pmus] * elapsed
+            frames.values[:, columns] = wrap_angle(frames.values[:, columns] + error)
+            frames.quality[:, columns] |= np.uint16(Quality.SUBSTITUTED)
+
+    @classmethod
+    def charts(cls, run: "Run", name: str) -> list["Chart"]:
+        from cosim.report.charts import INK, Chart
+
+        truths = [stream for facts in run.federates.values() for stream in facts["truth"]]
+        clocks = [
+            stream for stream in truths if stream.endswith(".offset") and stream in run.streams
+        ]
+        charts = []
+        blamed = dict.fromkeys(
+            alarm.target for alarm in run.alarm_intervals if alarm.federate == name
+        )
+        for target in list(blamed)[:2]:
+            channel = f"{target}.offset"
+            chart, estimate = (
+                Chart(f"Time error of {target}", "µs"),
+                run.block(f"{name}.estimates", [channel]),
+            )
+            chart.line(estimate.time, 1e6 * estimate[channel], "estimated")
+            for clock in (clock for clock in clocks if channel in run.describe(clock)):
+                true = run.block(clock, [channel])
+                chart.line(true.time, 1e6 * true[channel], f"true ({clock})", INK, "dash")
+            charts.append(chart.shade(a for a in run.attack_intervals if a.target == target))
+        return charts

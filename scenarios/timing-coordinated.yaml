@@ -1,0 +1,8 @@
+version: 1
+extends: timing-spoof
+description: Every PMU is shifted alike, which the estimator cannot see and the clocks together can
+federates:
+  spoofer:
+    attacks:
+      - {kind: coordinated-shift, target: bus4, start: 260 s, duration: 200 s, goal: 100 us, noise: 10%}
+  residual: {use: pmu-residual, inputs: {frames: pmu.frames@pmu}}
