@@ -108,10 +108,10 @@ class DisciplinedClocks:
         `age` is how long the clocks have run.
         """
         proportional, integral = self.servo.proportional_gain, self.servo.integral_gain
-        lag, unlearnt = age, abs(self.oscillator.drift)
+        lag, unlearnt = age, np.full(len(unlocked), abs(self.oscillator.drift))
         if proportional and integral:
             lag = min(age, self.interval * (proportional / integral + 1 / proportional) / 2)
-            unlearnt = unlearnt * np.exp(-(age - unlocked) / (2 * lag or 1))
+            unlearnt *= np.exp(-np.maximum(age - unlocked, 0) / (2 * lag or 1))
         wander = self.oscillator.drift_noise * np.sqrt(lag + unlocked / 3)
         return np.asarray((3 * wander + unlearnt) * unlocked)
 

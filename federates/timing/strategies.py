@@ -17,7 +17,7 @@ def share_of_goal(strategy: Strategy, progress: Array) -> Array:
 
     A strategy is named after the shape of its rate, and this is that rate's integral.
     """
-    progress = np.clip(progress, 0, 1)
+    progress = np.asarray(np.clip(progress, 0, 1))
     if strategy == "rectangular":
         return progress
     # The other two slow down as they sped up.

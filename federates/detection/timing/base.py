@@ -91,7 +91,7 @@ class ClockDetector(Detector):
 
     def samples(self, setting: str, least: int) -> int:
         """Return a span among the settings as a number of servo updates."""
-        span = getattr(self.settings, setting)
+        span: float = getattr(self.settings, setting)
         if (count := round(span * self._rate)) < least:
             raise SettingError(setting, f"this must hold at least {least} servo updates.")
         if self.settings.warm_up + span > self.context.duration:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cosim import Block, Detector, Field, Input, Seconds, SettingError
-from cosim.streams import TIME_TOLERANCE
+from cosim.streams import TIME_TOLERANCE, Array
 from federates.detection.timing.base import clock_targets
 
 
@@ -27,7 +27,7 @@ class ClockCusum(Detector):
             raise SettingError("baseline", "this must hold at least 2 servo updates.")
         self._columns = self.servo.index(f"{target}.adjustment" for target in self._targets)
         self._early = np.empty((0, len(self._targets)))
-        self._baseline: tuple[np.ndarray, np.ndarray] | None = None
+        self._baseline: tuple[Array, Array] | None = None
         self._sum = np.zeros((1, len(self._targets)))
 
     def targets(self) -> list[str]:
@@ -42,8 +42,8 @@ class ClockCusum(Detector):
             return self.scores.empty()
         if self._baseline is None:
             early = np.ma.masked_invalid(self._early)
-            deviation = np.ma.masked_equal(early.std(axis=0), 0)
-            self._baseline = early.mean(axis=0).filled(0), deviation.filled(np.nan)
+            spread = np.ma.masked_equal(early.std(axis=0), 0)
+            self._baseline = early.mean(axis=0).filled(0), spread.filled(np.nan)
         mean, deviation = self._baseline
         excess = adjustment[first:] - mean
         excess[np.isnan(excess)] = 0

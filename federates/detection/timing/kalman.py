@@ -76,7 +76,7 @@ class ClockFilter:
             surprise = np.array([value, 0.0])[: self.inputs] - state[: 2 * self.inputs : 2]
             state = state + self._gains[-1] @ surprise
             rows.append(self._whiteners[-1] @ surprise)
-        return np.array(rows) / np.linalg.norm(rows)
+        return np.asarray(np.array(rows) / np.linalg.norm(rows))
 
     def signatures(self, shapes: Sequence[tuple[Strategy, float]] = SHAPES) -> list[Array]:
         """Return the signature of each strategy and duration."""

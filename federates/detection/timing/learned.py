@@ -82,7 +82,7 @@ class _Windowed(ClockDetector, Learner):
         tables = [np.vstack(pair) for pair in pairs]
         windows = features(Signals(*tables), self._length)
         self._rest = Signals(*(table[len(windows) * self._length :] for table in tables))
-        scores, whole = np.full(windows.shape[:2], np.nan), np.isfinite(windows).all(axis=2)
+        scores, whole = np.full(windows.shape[:2], np.nan), np.isfinite(windows.sum(axis=2))
         if whole.any():
             scores[whole] = self.judge(windows[whole])
         return self.scored(servo.rows(ends), scores)
@@ -94,7 +94,7 @@ class _Windowed(ClockDetector, Learner):
         windows = features(signals, self._length)
         ends = servo.delivered[self._length - 1 :: self._length]
         middles = ends - self._length / self._rate / 2
-        clean = np.isfinite(windows).all(axis=2)
+        clean = np.isfinite(windows.sum(axis=2))
         whole, attacked = clean.copy(), np.zeros_like(clean)
         column = {target: i for i, target in enumerate(self._targets)}
         for attack in (attack for attack in attacks if attack.target in column):

@@ -88,7 +88,7 @@ class TimeError(Detector):
     def score_rate(self) -> float:
         return self._rate
 
-    def step(self, frames: Block, servo: Block) -> dict[str, Block]:
+    def step(self, frames: Block, servo: Block) -> dict[str, Block]:  # type: ignore[override]
         # The estimates must rest on the frames as they came, not as they were corrected.
         waiting, held = Block.join([self._frames, frames]), len(self._frames)
         updates = Block.join([self._servo, servo])

@@ -1,5 +1,6 @@
 """Runs the paper's set-up as a federation, with a PMU for each of its sequences."""
 
+import gc
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -46,6 +47,12 @@ class _Listener(Watcher):
         self.streams, self._described, self._keep = list(streams), streams, keep
         self.blocks = {name: [stream.empty()] for name, stream in streams.items()}
 
+    def prepare(self, plan: Plan, pacer: object) -> None:
+        return
+
+    def before(self, window: Window) -> None:
+        return
+
     def after(self, window: Window, packed: Mapping[str, bytes]) -> None:
         for name in self._described.keys() & packed.keys():
             self.blocks[name].append(self._keep(wire.decode(packed[name], self._described[name])))
@@ -68,6 +75,7 @@ def listen(
 
     No result folder is written, since thousands of Parquet columns cost more than the run itself.
     """
+    gc.collect()  # the last federation is large, and is held only by its own cycles
     given = {"duration": DURATION, "exchange": 500, "seed": seed, "federates": federates}
     plan = Plan(scenario.read(given), training=training)
     listener = _Listener({name: plan.streams[name] for name in streams}, keep)
