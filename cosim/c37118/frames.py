@@ -119,8 +119,8 @@ class Splitter:
             position = start + 1
 
     def _valid(self, start: int, stop: int) -> bool:
-        # Checksums that fail get a budget, or bytes that all look like starts would take hours.
-        if stop - start < OVERHEAD or self._wasted > 64 * stop + 2**20:
+        # Long checksums that fail get a budget, or bytes that all look like starts take hours.
+        if stop - start < OVERHEAD or (stop - start > 4096 and self._wasted > 64 * stop + 2**20):
             return False
         if crc_hqx(self._buffer[start - self._base : stop - self._base], 0xFFFF) == 0:
             return True

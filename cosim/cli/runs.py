@@ -44,6 +44,8 @@ def run(
     if listen and not remote:
         raise InputError(Problem("name the federates that will join, with --remote.", "--listen"))
     address = _address(listen, "--listen") if listen else None
+    if _is_study(source):
+        raise InputError(Problem("this is a study. Run it with `cosim batch`.", source))
     document = scenario.read(source, overrides or (), seed)
     with (bar := Dashboard("Simulated seconds")):
         result = runner.execute(
@@ -109,10 +111,18 @@ def _address(text: str, option: str) -> Address:
 
 @app.command()
 def check(source: Scenario, overrides: Overrides = None) -> None:
-    """Validate a scenario without running it, and report every problem at once."""
+    """Validate a scenario or a study without running it, and report every problem at once."""
     from cosim import scenario
     from cosim.plan import Plan
 
+    if _is_study(source):
+        from cosim.report.verdict import counted
+        from cosim.study import design
+
+        with Bar("") as bar:
+            points = design.Design(design.read(source, overrides or ()), bar).points
+        say(f"{source} is ready to run: {counted(len(points), 'point')}.", "green")
+        return
     plan = Plan(scenario.read(source, overrides or ()), Bar("").announce)
     for name, federate in plan.federates.items():
         for note in [*federate.notes, *federate.diagnose()]:
@@ -120,10 +130,26 @@ def check(source: Scenario, overrides: Overrides = None) -> None:
     say(f"{source} is ready to run: {' > '.join(plan.graph.order)}.", "green")
 
 
+def _is_study(source: str) -> bool:
+    from cosim import documents, registry
+
+    try:
+        known = registry.bundled(registry.STUDIES) | registry.bundled()
+        return "scenario" in documents.read(documents.locate(source, known, "scenario")).data
+    except ValueError:
+        return False
+
+
 @app.command("report")
 def rebuild_report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     """Rebuild the HTML report of a result folder."""
     from cosim.report.run_page import write_report
-    from cosim.results import load
+    from cosim.results import Study, load
 
-    say(f"Report: {write_report(load(folder))}")
+    result = load(folder)
+    if isinstance(result, Study):
+        from cosim.report import study_page
+
+        say(f"Report: {study_page.rebuild_report(result)}")
+    else:
+        say(f"Report: {write_report(result)}")

@@ -4,9 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cosim.recordings.recording import TEXT_BYTES, Recording, check_size, refusal
+from cosim.recordings.recording import Recording, check_size, read_lines, refusal
 from cosim.streams import Block
-from cosim.text import read_text
 
 _PACKED = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")
 
@@ -33,7 +32,7 @@ def read_recording(path: Path, angles: str | None = None) -> Recording:
             return comtrade.read_comtrade(path)
         if magic.startswith(_PACKED):
             raise refusal(path, "is an archive or a workbook. Unpack it, or save it as CSV.")
-        text = read_text(path, TEXT_BYTES)
+        text = read_lines(path)
         if "master offset" in text or "ptp4l[" in text:
             return ptp4l.read_ptp4l(path, text)
         return table.read_table(path, text, angles)

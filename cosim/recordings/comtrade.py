@@ -12,18 +12,17 @@ import numpy as np
 
 from cosim.recordings.headings import SCALES
 from cosim.recordings.recording import (
-    TEXT_BYTES,
     Recording,
     check_size,
     described,
     read_bytes,
+    read_lines,
     refusal,
     regular,
     utc_text,
     word,
 )
 from cosim.streams import Array, Block, Channel, Stream
-from cosim.text import read_text
 
 _NUMBERS = {"BINARY": "<i2", "BINARY32": "<i4", "FLOAT32": "<f4"}
 _LARGEST = 2**31 - 1
@@ -204,7 +203,7 @@ def read_comtrade(path: Path) -> Recording:
         text, body, data = sections[b"CFG"].decode(errors="replace"), sections[b"DAT"], path
     else:
         path, data = _sibling(path, ".cfg"), _sibling(path, ".dat")
-        text = read_text(path, TEXT_BYTES)
+        text = read_lines(path)
     lines = _Lines(text)
     try:
         found = _parse(lines)
@@ -212,7 +211,7 @@ def read_comtrade(path: Path) -> Recording:
         line = lines.number + (body is not None)
         raise refusal(path, f"expected {lines.expected}.", line) from None
     if found.form == "ASCII":
-        text = read_text(data, TEXT_BYTES) if body is None else body.decode(errors="replace")
+        text = read_lines(data) if body is None else body.decode(errors="replace")
         stamps, values = _ascii_samples(data, text, found)
     else:
         stamps, values = _binary_samples(data, read_bytes(data) if body is None else body, found)

@@ -38,7 +38,8 @@ def read_ptp4l(path: Path, text: str) -> Recording:
         message = "the uptime goes back here, as after a restart. Split the log."
         raise refusal(path, message, lines[back[0] + 1])
     # Sync intervals are powers of two. The uptime drifts against them, so each is counted alone.
-    interval = 2.0 ** np.rint(np.log2(np.median(steps[steps > 0]))) if steps.any() else 1.0
+    usual = np.quantile(steps[steps > 0], 0.5, method="lower") if steps.any() else 1.0
+    interval = 2.0 ** round(np.log2(usual))
     time = np.append(0, np.cumsum(np.maximum(np.rint(steps / interval), steps > 0))) * interval
     clock = word(path.stem) or "clock"
     stream = Stream([Channel(f"{clock}.{name}", unit) for name, unit in _QUANTITIES], 1 / interval)

@@ -13,6 +13,7 @@ import numpy as np
 from cosim import limits
 from cosim.errors import InputError, Problem
 from cosim.streams import Array, Block, Channel, Stream
+from cosim.text import read_text
 
 # A recording is read into memory whole, so these are lower than the limits of a run.
 BINARY_BYTES = 2**30
@@ -42,6 +43,12 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise refusal(path, f"cannot be read: {error.strerror}.") from error
+
+
+def read_lines(path: Path) -> str:
+    # Reading reserves as much memory as it is allowed. The margin is for a log that still grows.
+    size = path.stat().st_size if path.is_file() else TEXT_BYTES
+    return read_text(path, min(size + 2**20, TEXT_BYTES))
 
 
 def check_size(path: Path, samples: float, channels: int) -> None:

@@ -59,6 +59,9 @@ class Broker:
             options += f" --local_interface={self.address.host} --port={self.address.port}"
             self._broker = helics.helicsCreateBroker("zmq", self.name, options)
             self._core = _zmq_core(f"{self.name}-core", self.address)
+        # A federate that finds its core not yet registered sleeps for 0.1 s. A query does not.
+        helics.helicsCoreConnect(self._core)
+        _ask(helics.helicsQueryCoreExecute, self._core, "root", "name")
 
     def connect(self, name: str) -> "Connection":
         """Join a federate that lives in this process. Call it from one thread at a time."""

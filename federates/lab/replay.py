@@ -9,7 +9,7 @@ import numpy as np
 from cosim import Block, Federate, Field, SettingError, Stream
 from cosim.errors import suggest
 from cosim.recordings import read_recording
-from cosim.results import Run, load
+from cosim.results import Run
 from cosim.settings import ExistingPath
 from cosim.streams import TIME_TOLERANCE
 from federates.lab.placement import Placed, Placement
@@ -66,7 +66,7 @@ class Replay(Federate):
         for key in ("case", "rename", "angles"):
             if getattr(self.settings, key):
                 raise SettingError(key, "this is for a recording; a run is played as it was.")
-        run = load(self.settings.source)
+        run = Run(self.settings.source)
         playable = _playable(run)
         chosen = _everything(run, playable)
         if self.settings.streams is not None:
