@@ -134,7 +134,7 @@ class Agc(Federate):
                     self._mode.switching(float(time))
                 self._closed = np.where(np.isnan(states), self._closed, states)
         for detector, block in enumerate(alarms):
-            self._mode.hear(detector, block.delivered, (block.values > 0).any(axis=1))
+            self._mode.hear(detector, block.delivered, (block.values > 0).max(axis=1))
 
     def _each(self, setting: str, values: list[float]) -> Array:
         count = len(self._layout.areas)
@@ -157,7 +157,7 @@ class Agc(Federate):
                 raise SettingError(f"participation.{name}", f"there is no such machine.{hint}")
             if weight < 0:
                 raise SettingError(f"participation.{name}", "a weight cannot be negative.")
-        units = {}
+        units: dict[str, tuple[str, float]] = {}
         for area in self._layout.areas:
             own = {name: w for name, w in weights.items() if machines[name] == area} or {area: 1.0}
             units |= {name: (area, w / (sum(own.values()) or 1)) for name, w in own.items()}

@@ -32,7 +32,7 @@ class Integrator:
         rate = np.where(np.isnan(error), 0.0, -self.gain * error)
         moved = self.setpoint + self.period * rate.clip(-self.ramp_limit, self.ramp_limit)
         self.setpoint = moved.clip(-self.limit, self.limit)
-        return self.setpoint
+        return np.asarray(self.setpoint)
 
 
 class LocalMode:

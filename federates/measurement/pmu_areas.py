@@ -48,7 +48,7 @@ class AreaEstimator:
         )
         there = self._columns < len(frames)
         seen = there[:4].all(axis=0).any(axis=0) if flows == "currents" else there[:2].all((0, 1))
-        if unseen := [line.name for line, ok in zip(lines, seen, strict=True) if not ok]:
+        if unseen := [lines[i].name for i in np.flatnonzero(~seen)]:
             need = "with currents at one end" if flows == "currents" else "at both ends"
             raise SettingError(setting, f"tie-line flows need a PMU {need} of {', '.join(unseen)}.")
         shares = np.linalg.norm(self._weights, axis=0) / self._weights.sum(axis=0)
@@ -108,10 +108,10 @@ def _weights(network: Network, layout: Areas, buses: list[str], setting: str) ->
     # A PMU that is nearest to no machine counts only when the others are lost.
     weights = 1e-6 * inside
     for machine in network.generators:
-        area = layout.names.index(layout.of_bus[machine.bus])
-        own = np.flatnonzero(inside[:, area])
+        column = layout.names.index(layout.of_bus[machine.bus])
+        own = np.flatnonzero(inside[:, column])
         nearest = own[distance[own, network.bus_index[machine.bus]].argmin()]
-        weights[nearest, area] += machine.inertia * machine.closed
+        weights[nearest, column] += machine.inertia * machine.closed
     return np.asarray(weights)
 
 

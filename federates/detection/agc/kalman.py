@@ -41,7 +41,7 @@ class Filter:
         """Return innovations of unit covariance, or NaN for a sample that lacks any value."""
         measured, count = samples[:, self._seen], len(self._seen)
         drive = samples @ self._inputs.T + measured @ self._gain.T
-        whole = np.isfinite(samples).all(axis=1)
+        whole = np.asarray(np.isfinite(samples).all(axis=1))
         predicted, unsettled = np.zeros((len(samples), count)), {}
         for row, sample in enumerate(samples):
             if whole[row] and self._covariance is None:
@@ -120,11 +120,11 @@ class Design:
         size = self.model.measured
         push = self._plant.input_matrix()[:, :size] @ direction[:, None]
         transition, early, late = discretise(self._plant.drift(), push, self.step)
-        state, samples = np.zeros(len(transition)), np.empty((length, size))
-        for k in range(length):
-            state = transition @ state + k * early[:, 0] + (k + 1) * late[:, 0]
-            samples[k] = state[:size] + (k + 1) * direction
-        return samples
+        height = np.arange(1, length + 1)[:, None]
+        states = (height - 1) * early.T + height * late.T
+        for k in range(1, length):
+            states[k] += transition @ states[k - 1]
+        return np.asarray(states[:, :size] + height * direction)
 
     @property
     def _plant(self) -> AreaModel:

@@ -35,6 +35,8 @@ def compare(r: Reproduction) -> None:
             (clean,) = outcomes(r, "Calibration", base, [Case()], _DETECTORS, 200)
             peaks = {name: scores.max(axis=1) for name, scores in clean.scores.items()}
             thresholds[base] = {name: np.quantile(peak, 0.95) for name, peak in peaks.items()}
+            limits = [f"{limit:.3g}" for limit in thresholds[base].values()]
+            rows.append([base.system, f"{base.noise:g}", "Threshold", *limits])
         results = outcomes(r, "Comparison", reading, list(cases.values()), _DETECTORS)
         for label, result in zip(cases, results, strict=True):
             for name, threshold in thresholds[base].items():

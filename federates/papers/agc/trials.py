@@ -1,6 +1,6 @@
 """One seed of the paper's experiments, on the classes that the federates wrap."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -101,7 +101,7 @@ class Trial:
         model = self._model
         noise = np.full(model.measured, self.reading.noise)
         design = Design(model, STEP, noise, continuous=self.reading.loop != "sampled")
-        return {
+        makers: dict[str, Callable[[], Method | None]] = {
             "MLE": lambda: DriftMonitor(model.incidence, STEP),
             "UIO": lambda: UnknownInputObserver(model, STEP),
             "LSTM": lambda: Reconstruction(lstm),
@@ -109,7 +109,8 @@ class Trial:
             "Full CUSUM": lambda: Cusum(design, WARM_UP - 1, full=True),
             "GLR": lambda: RampGlr(design, WARM_UP - 1),
             "Cross-check": lambda: None,
-        }[name]()  # type: ignore[no-untyped-call]
+        }
+        return makers[name]()
 
     def _advance(self, case: Case) -> Outcome:
         n, model = self._model.areas, self._model

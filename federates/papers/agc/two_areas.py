@@ -145,9 +145,9 @@ def ramps(r: Reproduction, lstm: Model) -> None:
     for name, paper in zip(_detectors(lstm)[::2], (25.8, 45.0), strict=False):
         _, both, clean = delays["Reference", name]
         claim_detection(r, f"The {name} finds the coordinated ramp", paper, both, clean)
-    _, both, clean = map(share, delays["Reference", "UIO"])
-    measured = f"{both:.0%} of attacked runs alarm, and {clean:.0%} of clean ones"
-    r.claim("The UIO misses the coordinated ramp", "missed", measured, judged(both < clean + 0.2))
+    _, hits, chance = map(share, delays["Reference", "UIO"])
+    measured = f"{hits:.0%} of attacked runs alarm, and {chance:.0%} of clean ones"
+    r.claim("The UIO misses the coordinated ramp", "missed", measured, judged(hits < chance + 0.2))
     rates = {
         label: [share(times) for times in delays[label, "MLE"][1:]]
         for label in ("Smooth ramp", "Sampled AGC", "Noise 3e-05 pu")
