@@ -33,10 +33,10 @@ def batch(
     except KeyboardInterrupt:
         say("Interrupted. With the same --out, the command goes on from here.")
         raise typer.Exit(INTERRUPTED) from None
-    points = study_page.by_point(scores)
+    points = study_page.by_point(scores, brief=True)
     if len(points.rows) <= 12:
         show_table(points)
-    show_table(study_page.leaderboard(scores))
+    show_table(study_page.leaderboard(scores, brief=True))
     show_table(study_page.failures(scores))
     say(study_page.verdict(scores)[0], "bold")
     say(f"Report: {scores.store.folder / 'report.html'}")

@@ -28,6 +28,7 @@ _HEADINGS = {
     "impact_tie_line_pu": "Tie lines (pu)",
 }
 _SHARES = ("detected", "named", "false_alarms_per_run")
+_MAIN = ["auc", "detected", "named", "delay_s", "false_alarms_per_run"]
 _MOST_ROWS = 300
 
 
@@ -67,26 +68,26 @@ def verdict(scores: Scores) -> tuple[str, str]:
     return text, "bad" if failures(scores).rows else "neutral"
 
 
-def leaderboard(scores: Scores) -> Table:
+def leaderboard(scores: Scores, brief: bool = False) -> Table:
+    """Rank the detectors. `brief` leaves out what a terminal has no room for."""
     ranked = _ranked(scores)
-    keys = list(ranked[0][1]) if ranked else []
-    rows = [[name, *(_shown(key, figures[key]) for key in keys)] for name, figures in ranked]
+    keys = _MAIN if brief or not ranked else list(ranked[0][1])
+    rows = [[name, *(_shown(key, figures[key], brief) for key in keys)] for name, figures in ranked]
     caption = "Pooled over all points. Brackets are 95% confidence intervals."
     if not scores.index["calibration"]:
         caption += " Thresholds were not calibrated, so the false-alarm rates differ."
     return Table("Leaderboard", ["Detector", *(_HEADINGS[key] for key in keys)], rows, caption)
 
 
-def by_point(scores: Scores) -> Table:
-    keys = ("auc", "detected", "named", "delay_s", "false_alarms_per_run")
+def by_point(scores: Scores, brief: bool = False) -> Table:
     rows = []
     for number, point in enumerate(scores.points[:_MOST_ROWS] if len(scores.points) > 1 else []):
         for name in scores.detectors:
             if any(name in row.trials for row in scores.at(number)):
                 figures = scores.estimates(name, number)
-                shown = (_shown(key, figures[key]) for key in keys)
+                shown = (_shown(key, figures[key], brief) for key in _MAIN)
                 rows.append([*point["labels"].values(), name, *shown])
-    columns = [*_label_names(scores), "Detector", *(_HEADINGS[key] for key in keys)]
+    columns = [*_label_names(scores), "Detector", *(_HEADINGS[key] for key in _MAIN)]
     return Table("Detection", columns, rows, "scores.csv holds every figure for every point.")
 
 
@@ -117,10 +118,10 @@ def _ranked(scores: Scores) -> list[tuple[str, dict[str, Estimate]]]:
     )
 
 
-def _shown(key: str, estimate: Estimate) -> str | None:
+def _shown(key: str, estimate: Estimate, brief: bool = False) -> str | None:
     form = ".0%" if key in _SHARES else ".3f" if key == "auc" else ".3g"
     value, low, high = (None if part is None else format(part, form) for part in estimate)
-    return value if low is None else f"{value} [{low},\u00a0{high}]"
+    return value if brief or low is None else f"{value} [{low},\u00a0{high}]"
 
 
 def _label_names(scores: Scores) -> list[str]:
