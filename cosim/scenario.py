@@ -13,7 +13,8 @@ from cosim import documents, limits, registry
 from cosim.documents import Document
 from cosim.errors import InputError, KeyPath, Problem, suggest
 from cosim.federate import Federate
-from cosim.settings import Model, OneOrMore
+from cosim.settings import Model, OneOrMore, beside
+from cosim.text import plain
 from cosim.units import Seconds
 from cosim.validation import Validator
 
@@ -49,6 +50,10 @@ class Header(Model):
     )
     timeout: Seconds = Field(
         300.0, gt=0, description="Wall-clock time that a federate may take to start, or for a step"
+    )
+
+    compare: dict[Annotated[str, Field(pattern=r"^[\w-]+$")], dict[str, Any]] = Field(
+        {}, description="Variants to run too, by name, each as `--set` paths with values"
     )
 
     @property
@@ -112,7 +117,9 @@ class Scenario(Validator):
     def resolved(self) -> dict[str, Any]:
         """Return the scenario with every default, unit and path spelled out."""
         federates = {name: entry.resolved() for name, entry in self.entries.items()}
-        return self.header.model_dump(mode="json") | {"federates": federates}
+        header = self.header.model_dump(mode="json", exclude={"compare"})
+        compare = {"compare": _anchored(self.header.compare)} if self.header.compare else {}
+        return header | {"federates": federates} | compare
 
     def _add(self, name: Any, data: Any) -> None:
         path = ("federates", name)
@@ -138,6 +145,17 @@ class Scenario(Validator):
         entry.settings = self.validate(cls.Settings, own, path, tuple(Wiring.model_fields))
         if wiring:
             entry.cls, entry.wiring = cls, wiring.model_copy(update={"use": use})
+
+
+def _anchored(value: Any) -> Any:
+    """Return values that no settings model has read, with their `./` and `../` paths made whole."""
+    if isinstance(value, dict):
+        return {key: _anchored(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_anchored, value))
+    if isinstance(value, str) and value.startswith(("./", "../")):
+        return str(beside(value))
+    return plain(value)
 
 
 def read(source: Source, overrides: Overrides = (), seed: int | None = None) -> Document:

@@ -17,6 +17,9 @@ def batch(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster.")
     ] = None,
+    detector: Annotated[
+        list[str] | None, typer.Option(metavar="USE", help="Add a detector: ./mine.py:Mine.")
+    ] = None,
     overrides: Overrides = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -28,7 +31,7 @@ def batch(
 
     try:
         with Bar("Runs") as bar:
-            checked = design.Design(design.read(source, overrides or ()), bar)
+            checked = design.Design(design.read(source, overrides or ()), bar, detector or ())
             scores = conduct(checked, out, workers, scheduler, overwrite, bar)
     except KeyboardInterrupt:
         say("Interrupted. With the same --out, the command goes on from here.")

@@ -9,6 +9,7 @@ from cosim.report import signals
 from cosim.report.charts import AMBER, RED, Chart, Table
 from cosim.report.diagram import Mark, one_line
 from cosim.report.page import Section, write_page
+from cosim.report.variants import side_by_side
 from cosim.report.verdict import attack_table, detector_table, verdict
 from cosim.results import Run
 
@@ -21,6 +22,7 @@ def write_report(run: Run) -> Path:
     tables = [attack_table(run), detector_table(run), Table("Notes", ["Federate", "Note"], notes)]
     sections = [
         Section("", [table for table in tables if table.rows]),
+        Section("Side by side", side_by_side(run)),
         Section("Where", _diagrams(run)),
         Section("True and reported", signals.attack_charts(run)),
         Section("Detector scores", [signals.score_chart(run, name) for name in run.detectors]),
@@ -76,6 +78,9 @@ def _provenance(run: Run) -> list[Table]:
         ["Stepping (s)", summary["timing"]["stepping_s"]],
         ["Versions", ", ".join(f"{name} {v}" for name, v in summary["versions"].items())],
     ]
+    if paced := summary.get("realtime"):
+        late = f"{paced['overruns']} of {paced['exchanges']} exchanges overran"
+        rows.append(["Real time", f"{late}; the worst lag was {paced['worst_lag_s']:.3f} s"])
     federates = [
         [
             name,

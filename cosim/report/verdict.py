@@ -32,6 +32,8 @@ def verdict(run: Run) -> tuple[str, str]:
     if not scores:
         what = counted(attacks, "attack")
         sentences.append(f"{summary['simulated_s']:g} s simulated, with {what} and no detector")
+    elif not attacks and any(facts.get("unlabelled") for facts in run.federates.values()):
+        sentences.append(f"The data has no labels, and {counted(false, 'alarm')} came up")
     elif not attacks:
         sentences.append(f"Nothing was attacked, and {counted(false, 'false alarm')} came up")
     else:

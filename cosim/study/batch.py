@@ -2,7 +2,7 @@
 
 import copy
 import shutil
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -27,7 +27,7 @@ from cosim.study.tables import Scores, clean_name, run_name, training_name
 _NEVER = 1e300
 
 # By run name, what builds its job. Jobs hold files, so they are built only as they are sent.
-Jobs = dict[str, Callable[[str], Job]]
+Jobs = dict[str, partial[Job]]
 
 
 def batch(
@@ -38,6 +38,7 @@ def batch(
     set: scenario.Overrides = (),
     workers: int | None = None,
     scheduler: str | None = None,
+    detectors: Sequence[str] = (),
     overwrite: bool = False,
 ) -> Study:
     """Run or resume a study, given as a path, a bundled name or a dictionary.
@@ -45,7 +46,7 @@ def batch(
     Local workers are new processes, so a script calls this under `if __name__ == "__main__":`.
     """
     progress = Progress()
-    checked = Design(design.read(source, set), progress)
+    checked = Design(design.read(source, set), progress, detectors)
     return Study(conduct(checked, out, workers, scheduler, overwrite, progress).store.folder)
 
 
@@ -108,7 +109,12 @@ class _Phases:
             "sweep": list(self._study.sweep),
             "calibration": self._study.calibration and self._study.calibration.model_dump(),
             "points": [
-                {"labels": point.labels, "clean": point.clean, "grace_s": point.scenario["grace"]}
+                {
+                    "labels": point.labels,
+                    "clean": point.clean,
+                    "attacked": bool(point.attackers),
+                    "grace_s": point.scenario["grace"],
+                }
                 for point in self._points
             ],
         }
@@ -126,17 +132,23 @@ class _Phases:
             }
         if study.calibration:
             chosen = [p for p in self._points if self._pooled(p, study.calibration.cases)]
-            calibration = self._clean_jobs(chosen, study.calibration.seeds, calibrating=True)
-        twins = self._clean_jobs(self._points, study.seeds) if study.twins else {}
+            seeds, pooled = study.calibration.seeds, bool(study.calibration.cases)
+            distinct = list({point.clean: point for point in chosen}.values())
+            for turn, point in enumerate(distinct):
+                # Pooled runs must be independent, so each seed goes to one case alone.
+                dealt = seeds[turn :: len(distinct)] if pooled else seeds
+                calibration |= self._clean_jobs([point], dealt, calibrating=True)
+        attacked = [point for point in self._points if point.attackers and study.twins]
+        twins = self._clean_jobs(attacked, study.seeds)
         others = {"training": training, "calibration": calibration, "twin": twins}
         self._store.index["others"] = {purpose: list(jobs) for purpose, jobs in others.items()}
         self._store.save()
         if training:
             carry_out(training, "Training runs")
-            self._train(list(training))
+            self._train({name: job.args[0] for name, job in training.items()})
         if calibration:
             carry_out(calibration, "Calibration runs")
-            self._calibrate(list(calibration))
+            self._calibrate({name: job.args[0] for name, job in calibration.items()})
         runs: Jobs = {
             run_name(number, seed): partial(self._job, point, seed)
             for seed in study.seeds
@@ -146,7 +158,7 @@ class _Phases:
 
     @staticmethod
     def _pooled(point: Point, cases: Sequence[str]) -> bool:
-        return not cases or point.labels["case"] in cases
+        return not cases or design.is_among(point.labels["case"], cases)
 
     def _clean_jobs(
         self, points: Iterable[Point], seeds: Sequence[int], calibrating: bool = False
@@ -196,27 +208,23 @@ class _Phases:
             stream = point.stages[writer]
         return stream
 
-    def _groups(self, runs: Sequence[str], pooled: bool) -> list[tuple[list[Point], list[str]]]:
+    def _groups(
+        self, runs: Mapping[str, Point], key: Callable[[Point], object]
+    ) -> list[tuple[list[Point], list[str]]]:
         """Pair the points that share a model or a threshold with the runs that it comes from."""
-        if pooled:
-            return [(self._points, list(runs))]
-
-        def clean_of(name: str) -> int:
-            owner = name.partition("-")[0]
-            number = int(owner.removeprefix("clean").removeprefix("training"))
-            return number if owner.startswith("clean") else self._points[number].clean
-
         return [
             (
-                [p for p in self._points if p.clean == clean],
-                [n for n in runs if clean_of(n) == clean],
+                [point for point in self._points if key(point) == shared],
+                [name for name, point in runs.items() if key(point) == shared],
             )
-            for clean in self._first
+            for shared in dict.fromkeys(map(key, self._points))
         ]
 
-    def _train(self, runs: Sequence[str]) -> None:
+    def _train(self, runs: Mapping[str, Point]) -> None:
         assert self._study.training
-        groups = self._groups(runs, bool(self._study.training.cases))
+        # Cases with different scenarios may have different channels, so they never share a model.
+        pooled = self._study.training.cases
+        groups = self._groups(runs, lambda point: point.source if pooled else point.clean)
         for number, (points, names) in enumerate(groups):
             learners = {detector: point for point in points[::-1] for detector in point.untrained}
             for detector, first in learners.items():
@@ -246,10 +254,11 @@ class _Phases:
             cause = f'training "{detector}" failed: {explain(error)}'
             raise RunError(cause, self._store.folder) from error
 
-    def _calibrate(self, runs: Sequence[str]) -> None:
+    def _calibrate(self, runs: Mapping[str, Point]) -> None:
         wanted = self._study.calibration
         assert wanted
-        for number, (points, names) in enumerate(self._groups(runs, bool(wanted.cases))):
+        groups = self._groups(runs, lambda point: None if wanted.cases else point.clean)
+        for number, (points, names) in enumerate(groups):
             # Kept once found, so that runs from before and after a resume share them.
             found = self._store.index["thresholds"].setdefault(str(number), {})
             for detector in dict.fromkeys(name for point in points for name in point.detectors):

@@ -14,11 +14,11 @@ from cosim import documents, limits, registry, scenario
 from cosim.detector import Detector
 from cosim.documents import Document
 from cosim.errors import InputError, KeyPath, Problem, suggest
+from cosim.impact import vital_channels
 from cosim.learning import Learner
 from cosim.plan import Plan
 from cosim.progress import Progress
-from cosim.study import shipping
-from cosim.study.digest import vital_channels
+from cosim.study import guests, shipping
 from cosim.study.file import StudyFile
 from cosim.text import plain
 from cosim.validation import Validator
@@ -31,6 +31,7 @@ class Point:
     """One combination of case and swept values."""
 
     labels: dict[str, Any]
+    source: str  # the file of its scenario
     scenario: dict[str, Any]  # resolved
     files: list[Path]
     attackers: list[str]
@@ -45,16 +46,22 @@ class Point:
     clean: int = 0
 
 
+def is_among(case: str, patterns: Sequence[str]) -> bool:
+    return any(case == pattern or fnmatchcase(case, pattern) for pattern in patterns)
+
+
 class Design(Validator):
     """A study that is ready to run. Raises `InputError` with every problem that it finds."""
 
-    def __init__(self, document: Document, progress: Progress) -> None:
+    def __init__(
+        self, document: Document, progress: Progress, detectors: Sequence[str] = ()
+    ) -> None:
         super().__init__(document)
         self.name = Path(document.places[()][0]).stem
         study = self.validate(StudyFile, document.data)
         if study is None:
             raise InputError(*self.problems)
-        self.study = study
+        self.study, self._guests = study, detectors
         self._check_names_and_seeds()
         count = max(len(study.cases), 1) * math.prod(map(len, study.sweep.values()))
         self._check_size(count)
@@ -74,7 +81,11 @@ class Design(Validator):
         keys: dict[str, int] = {}
         for point in self.points:
             others = point.scenario["federates"].items()
-            federates = {name: entry for name, entry in others if name not in point.attackers}
+            federates = {
+                name: entry
+                for name, entry in others
+                if name not in point.attackers and entry.get("enabled", True)
+            }
             key = json.dumps(
                 point.scenario | {"federates": federates, "description": "", "seed": 0}
             )
@@ -124,17 +135,20 @@ class Design(Validator):
             if shared := used & set(part.seeds):
                 self.complain((key, "seeds"), f"seed {min(shared)} is in use. Keep them apart.")
             used |= set(part.seeds)
-            for name in set(part.cases) - set(names):
-                self.complain((key, "cases"), f'there is no case "{name}".{suggest(name, names)}')
+            for name in part.cases:
+                if not any(is_among(case, [name]) for case in names):
+                    self.complain(
+                        (key, "cases"), f'there is no case "{name}".{suggest(name, names)}'
+                    )
 
     def _check_against_points(self) -> None:
         for pattern in set(self.study.keep) - self._matched:
             self.complain(("keep",), f'no stream matches "{pattern}".')
         learners = {name for point in self.points for name in point.untrained}
         training = self.study.training
-        if training and not learners:
+        if not (self.study.seeds or learners):
             self.complain(("training",), "no detector here learns, or each has a `model` already.")
-        for name in set(training.save_as) - learners if training and learners else ():
+        for name in set(training.save_as) - learners if training else ():
             self.complain(
                 ("training", "save_as"), f'"{name}" does not learn.{suggest(name, learners)}'
             )
@@ -160,6 +174,8 @@ class Design(Validator):
         document = scenario.read(file)
         for key, place in changes:
             scenario.override(document, documents.key_path(key), self.document.part(place))
+        for use in self._guests:
+            guests.add_detector(document, use)
         return document
 
     def _point(self, case: int | None, choice: tuple[int, ...], progress: Progress) -> Point:
@@ -185,9 +201,10 @@ class Design(Validator):
         truth = {s: d for s, d in plan.streams.items() if s.partition(".")[0] in grids}
         return Point(
             labels,
-            plan.scenario.resolved(),
+            document.places[()][0],
+            {key: value for key, value in plan.scenario.resolved().items() if key != "compare"},
             shipping.files_of(plan.scenario.files),
-            [name for name, entry in plan.scenario.entries.items() if entry.role == "attack"],
+            [name for name, one in federates.items() if one.role == "attack"],
             {name: before for name, (before, _) in plan.labelled().items()},
             detectors,
             {

@@ -1,7 +1,6 @@
 """The little that a study keeps of every run: enough to score it at any threshold."""
 
 import io
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,59 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from cosim.impact import vitals
 from cosim.intervals import Interval
 from cosim.results import Run
 from cosim.scoring import exposure, peak_scores
-from cosim.streams import Array, Stream
+from cosim.streams import Array
 
 FILE = "digest.npz"
-_VITAL_SAMPLES = 4000
-
-
-def vital_channels(streams: Mapping[str, Stream]) -> dict[str, tuple[str, list[str]]]:
-    """Choose the channels that physical impact is measured on, each from its first stream."""
-    chosen: dict[str, tuple[str, list[str]]] = {}
-    for name, stream in streams.items():
-        for vital, quantity, prefix in (
-            ("freq", "freq", ""),
-            ("vm", "vm", ""),
-            ("tie", "p", "tie"),
-        ):
-            channels = [stream.names[column] for column in stream.find(quantity)]
-            if channels := [channel for channel in channels if channel.startswith(prefix)]:
-                chosen.setdefault(vital, (name, channels))
-    return chosen
-
-
-def vitals(run: Run) -> dict[str, Array]:
-    """Return the grid's mean frequency, voltage range and tie flows, a row per sample."""
-    grids = [facts for facts in run.federates.values() if facts["role"] == "grid"]
-    streams = {s: run.describe(s) for facts in grids for s in facts["streams"] if s in run.streams}
-    found = {}
-    for vital, (stream, channels) in vital_channels(streams).items():
-        parts = []
-        for block in run.blocks(stream, channels):
-            values = np.ma.masked_invalid(block.values)
-            if vital == "freq":
-                values = values.mean(axis=1, keepdims=True)
-            elif vital == "vm":
-                values = np.ma.column_stack([values.min(axis=1), values.max(axis=1)])
-            parts.append(values.filled(np.nan))
-        samples = run.summary["duration_s"] * (streams[stream].rate or 1)
-        if parts:
-            found[vital] = np.concatenate(parts)[:: math.ceil(samples / _VITAL_SAMPLES)]
-    return found
-
-
-def impact(attacked: Mapping[str, Array], clean: Mapping[str, Array]) -> dict[str, float]:
-    """Return the largest difference that the attack made to frequency, voltage and tie flows."""
-    found = {}
-    for vital, key in (("freq", "frequency_hz"), ("vm", "voltage_pu"), ("tie", "tie_line_pu")):
-        if vital in attacked and vital in clean:
-            rows = min(len(attacked[vital]), len(clean[vital]))
-            difference = np.abs(attacked[vital][:rows] - clean[vital][:rows])
-            found[key] = float(np.fmax.reduce(difference, axis=None, initial=0.0))
-    return found
 
 
 def pack(run: Run, examples: Mapping[str, Mapping[str, Array]]) -> bytes:

@@ -48,7 +48,7 @@ class Calibration(Model):
     false_alarm_rate: Fraction = Field(0.05, gt=0, description="What the thresholds are set for")
     per: Literal["run", "hour", "sample"] = Field("run", description="What that rate counts")
     cases: OneOrMore[str] = Field(
-        [], description="Pool these for one threshold; else each clean scenario gets its own"
+        [], description="Deal the seeds out among these, for one threshold at every point"
     )
 
     @model_validator(mode="after")
@@ -56,7 +56,7 @@ class Calibration(Model):
         if self.per != "hour" and self.false_alarm_rate >= 1:
             raise ValueError(f"a rate per {self.per} must be below 1. Write 5% or 0.05.")
         needed = math.ceil(1 / self.false_alarm_rate - 1 - 1e-9)
-        if self.per == "run" and len(self.seeds) * max(len(self.cases), 1) < needed:
+        if self.per == "run" and len(self.seeds) < needed:
             raise ValueError(f"this rate takes at least {needed} clean runs. Add seeds.")
         return self
 
@@ -68,7 +68,7 @@ class Training(Model):
         min_length=1, description="A count, from 2,000,001 on, or a list"
     )
     cases: OneOrMore[str] = Field(
-        [], description="Pool these for one model; else each clean scenario gets its own"
+        [], description="Pool these for one model in each scenario; * matches any text"
     )
     save_as: dict[str, Annotated[str, Field(pattern=r"^[\w-]+$")]] = Field(
         {}, description="By detector, a name under which any scenario finds its model"

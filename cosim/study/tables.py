@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from cosim.impact import impact
 from cosim.study import statistics
-from cosim.study.digest import Digest, impact
+from cosim.study.digest import Digest
 from cosim.study.statistics import Estimate
 from cosim.study.store import Store
 from cosim.study.trials import Judge, Trial
@@ -181,13 +182,15 @@ class Scores:
 
     def _row(self, point: int, seed: int) -> Row:
         name, twin = run_name(point, seed), clean_name(self.points[point]["clean"], seed)
+        # A run without attackers is its own twin.
+        twinned = self.index["twins"] and self.points[point].get("attacked", True)
         outcome = self.store.outcome(name)
-        clean = self.store.outcome(twin) if self.index["twins"] else outcome
+        clean = self.store.outcome(twin) if twinned else outcome
         cells = {"run": name, "status": outcome["status"], "seed": seed} | self.points[point][
             "labels"
         ]
         cells |= {"simulated_s": outcome.get("simulated_s"), "cause": outcome.get("cause")}
-        row = Row(point, seed, name, twin if self.index["twins"] else name, cells)
+        row = Row(point, seed, name, twin if twinned else name, cells)
         if outcome["status"] not in WHOLE:
             return row
         if clean["status"] not in WHOLE:
@@ -196,7 +199,7 @@ class Scores:
         own = Digest(self.store.run_folder(name)).part("vitals")
         if "freq" in own:
             cells |= {"lowest_hz": np.nanmin(own["freq"]), "highest_hz": np.nanmax(own["freq"])}
-        if self.index["twins"]:
+        if twinned:
             row.impact = impact(own, Digest(self.store.run_folder(twin)).part("vitals"))
             cells |= {f"impact_{key}": value for key, value in row.impact.items()}
         for detector, judge in self._judges(row, list(outcome["detectors"])):

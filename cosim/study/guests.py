@@ -1,0 +1,38 @@
+"""Adds a user's detector to a study's scenario, wired like the detectors that are there."""
+
+from cosim import documents, registry
+from cosim.documents import Document
+from cosim.errors import InputError, Problem
+from cosim.federate import Port, declared
+from cosim.scenario import Scenario
+
+
+def add_detector(document: Document, use: str) -> None:
+    """Give each input what another detector's input of that name reads.
+
+    A detector with a single input, of any name, reads what the first detector does.
+    """
+    try:
+        cls, spelled, _ = registry.find_federate(use)
+    except ValueError as error:
+        raise InputError(Problem(str(error), "--detector")) from None
+    entries = Scenario(document).entries
+    offered: dict[str, list[str]] = {}
+    for entry in entries.values():
+        if entry.role == "detection":
+            offered = entry.wiring.inputs | offered
+    first = next((e.wiring.inputs for e in entries.values() if e.role == "detection"), {})
+    ports = declared(cls, Port)
+    inputs = {name: offered[name] for name in ports if name in offered}
+    if len(ports) == 1 and first and not inputs:
+        inputs = {next(iter(ports)): next(iter(first.values()))}
+    if unknown := [
+        name for name, port in ports.items() if name not in inputs and not port.optional
+    ]:
+        message = f'nothing here feeds its input "{unknown[0]}". There are: {", ".join(offered)}.'
+        raise InputError(Problem(message, "--detector"))
+    name = cls.__name__
+    while name.lower() in map(str.lower, entries):
+        name += "-2"
+    entry_data = documents.from_python({"use": spelled, "inputs": inputs}, "--detector")
+    document.put(("federates", name), entry_data)
