@@ -55,6 +55,8 @@ def load_case(
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         if case.source in bundled.names():
+            if case.dynamics or case.frequency:
+                raise CaseError(f"{case.source} has its own dynamics and frequency. Give neither.")
             return _start(case, bundled.build(case.source), None, fault_buses, load_buses)
         try:
             system, tables = read_case(case.source, case.dynamics, case.frequency, case.accept)
@@ -70,7 +72,7 @@ def _start(
     fault_buses: Sequence[str],
     load_buses: Sequence[str],
 ) -> LoadedCase:
-    notes = tables.notes if tables else []
+    notes = tables.notes + steady_state.replaced_values(system) if tables else []
     _disarm_events(system)
     _add_devices(system, fault_buses, load_buses)
     for kind, letter in (("impedance", "z"), ("current", "i")):
@@ -83,8 +85,8 @@ def _start(
         if vm > _SAME_PU or va > _SAME_DEGREES:
             sizes = f"by up to {vm:.2g} pu and {va:.2g}°, most at {bus}"
             notes.append(f"The power flow differs from the voltages in the file {sizes}.")
-    system.TDS.init()
-    notes += steady_state.altered_parameters(system) if tables else []
+    steady_state.initialise(system)
+    notes += steady_state.raised_limits(system) if tables else []
     if not system.TDS.test_ok:
         cause = f"do not start in a steady state. {steady_state.why_not_steady(system)}"
         finite = np.isfinite(steady_state.residuals(system)).all()

@@ -16,7 +16,7 @@ _SWINGS = (0.1, 3.0)  # Hz
 def diagnose(case: LoadedCase) -> list[str]:
     """Report on the power flow, the initialisation and the small-signal stability."""
     system = case.system
-    altered = [text for text in steady_state.altered_parameters(system) if text not in case.notes]
+    altered = [text for text in steady_state.raised_limits(system) if text not in case.notes]
     state = "steady" if system.TDS.test_ok else "not steady"
     residual = steady_state.residuals(system).max()
     return [

@@ -32,7 +32,7 @@ def read_case(
     _refuse_unsupported(tables, accept)
     mend(tables, system)
     _choose_frequency(tables, system, frequency)
-    modelled = {row["gen"] for _, row in sources(tables, system) if row.get("u", 1)}
+    modelled = {row["gen"] for _, row in sources(tables, system)}
     bare = [g for g in tables.of("Slack", "PV") if g.get("u", 1) and g["idx"] not in modelled]
     if dynamics == TYPICAL and bare:
         _take_power_flow(tables, system)

@@ -58,6 +58,14 @@ def difference_from_file(system: System) -> tuple[float, float, str]:
     return float(magnitude), float(np.abs(np.angle(ratio, deg=True)).max()), worst
 
 
+def initialise(system: System) -> None:
+    """Start the dynamics from the power flow. `system.TDS.test_ok` tells if they are steady."""
+    # In ANDES 2.0 this limiter is left with the limits of the model that ESDC1A derives from.
+    exciter = system.ESDC1A
+    exciter.LA_lim.lower, exciter.LA_lim.upper = exciter.VRL, exciter.VRU
+    system.TDS.init()
+
+
 def residuals(system: System) -> Array:
     return np.nan_to_num(np.abs(system.dae.fg), nan=np.inf, posinf=np.inf)
 
@@ -82,15 +90,22 @@ def why_not_steady(system: System) -> str:
     return f"The equations that are furthest off are {names}.{limits}"
 
 
-def altered_parameters(system: System) -> list[str]:
-    """Say which values ANDES replaced as out of range, and which limits it raised to start."""
+def replaced_values(system: System) -> list[str]:
+    """Say which values ANDES replaced as out of range. It forgets them when it is set up."""
+    given = {"non_zero": "0", "non_negative": "negative", "non_positive": "positive"}
+    return [
+        f"{name}'s {key} cannot be {given[rule]}, and is {model.params[key].default} instead: "
+        f"{listed(indexes)}."
+        for name, model in system.models.items()
+        for (key, rule), indexes in model._param_corrections.items()
+    ]
+
+
+def raised_limits(system: System) -> list[str]:
+    """Say which upper limits ANDES raised so that the dynamics could start."""
     notes = []
-    for name, model in system.models.items():
-        for (key, rule), indexes in model._param_corrections.items():
-            given = {"non_zero": "0", "non_negative": "negative", "non_positive": "positive"}[rule]
-            change = f"{name}'s {key} cannot be {given}, and is {model.params[key].default} instead"
-            notes.append(f"{change}: {listed(indexes)}.")
-        for block in model.discrete.values() if model.n else ():
+    for name, model in system.exist.tds.items():
+        for block in model.discrete.values():
             raised = np.flatnonzero(getattr(block, "mask_upper", []))
             if changes := [text for i in raised if (text := _raised(model, block.upper, i))]:
                 change = f"{name}'s {block.upper.name} is raised to the initial value"

@@ -1,6 +1,7 @@
 """The dynamic grid, on ANDES's models."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 
 from cosim import Block, Federate, Field, Hertz, Inputs, Output, Seconds, SettingError, Stream
@@ -67,7 +68,7 @@ class AndesGrid(Federate):
         case = Case(
             settings.case, settings.dynamics, settings.loads, settings.frequency, settings.accept
         )
-        self._case = self._load(case)
+        self._case = load_for(self, case, settings.events)
         if settings.engine == "compiled" and (reason := engines.obstacle(self._case.system)):
             message = f"this case cannot be compiled, because {reason}. Use `auto`."
             raise SettingError("engine", message)
@@ -124,24 +125,6 @@ class AndesGrid(Federate):
 
         return diagnose(self._case)
 
-    def _load(self, case: Case) -> LoadedCase:
-        if case.source in bundled.names():
-            for key in ("dynamics", "frequency"):
-                if getattr(case, key):
-                    raise SettingError(
-                        key, f"{case.source} is bundled and has its own. Leave this out."
-                    )
-        elif not set(case.source) & set("/\\"):
-            hint = suggest(case.source, bundled.names())
-            raise SettingError("case", f'there is no bundled case "{case.source}".{hint}')
-        if case.dynamics not in (None, TYPICAL) and not set(case.dynamics or "") & set("/\\"):
-            raise SettingError("dynamics", f"give the path of a DYR file, or `{TYPICAL}`.")
-        generate_code(self.context.announce)
-        try:
-            return load_case(case, *buses_needed(self.settings.events))
-        except CaseError as error:
-            raise SettingError("case", str(error)) from error
-
     def _blocks(self, trace: Trace) -> dict[str, Block]:
         time = trace.step // self._steps_per_sample / self.settings.rate
         blocks = self._streams.blocks(time, trace.vm, trace.va, trace.freq, trace.closed)
@@ -150,3 +133,17 @@ class AndesGrid(Federate):
         if self._machines:
             blocks["machines"] = self.machines.block(time, trace.machines.reshape(len(time), -1))
         return blocks
+
+
+def load_for(grid: Federate, case: Case, events: Sequence[GridEvent]) -> LoadedCase:
+    """Load a grid federate's case, ready for its events, and blame its settings for any fault."""
+    if case.source not in bundled.names() and not set(case.source) & set("/\\"):
+        hint = suggest(case.source, bundled.names())
+        raise SettingError("case", f'there is no bundled case "{case.source}".{hint}')
+    if case.dynamics not in (None, TYPICAL) and not set(case.dynamics or "") & set("/\\"):
+        raise SettingError("dynamics", f"give the path of a DYR file, or `{TYPICAL}`.")
+    generate_code(grid.context.announce)
+    try:
+        return load_case(case, *buses_needed(events))
+    except CaseError as error:
+        raise SettingError("case", str(error)) from error

@@ -3,6 +3,7 @@
 import json
 import os
 import textwrap
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,9 +11,11 @@ from pathlib import Path
 from cosim.errors import InputError
 from grids import bundled
 from grids.cases import Case, CaseError, load_case
+from grids.network import Network
 from grids.own_cases import TYPICAL, NoDynamics
 from grids.placement import place_pmus, reach
 
+_STIFF = 200  # pu; so that a bus with many lines ranks above one with a single short one
 _SCENARIO = """\
 version: 1
 description: {description}
@@ -58,10 +61,10 @@ def write_starter(
     except CaseError as error:
         raise InputError(str(error)) from error
     network = loaded.network
-    pmus, seen = place_pmus(network), reach(network)
+    pmus = place_pmus(network)
     if not pmus:
         raise InputError(f"{source} has no branch in service, so no PMU could check another.")
-    target = max(pmus, key=lambda bus: len(seen[bus]))
+    target = max(pmus, key=_stiffness(network).__getitem__)
     grid = {
         "case": source if source in bundled.names() else _path(source, folder),
         "dynamics": case.dynamics
@@ -84,8 +87,17 @@ def write_starter(
         target=target,
     )
     found = [f"The dynamics are from {case.dynamics}."] * (case.dynamics not in (dynamics, TYPICAL))
-    placed = f"PMUs are at {len(pmus)} of {len(seen)} buses."
+    placed = f"PMUs are at {len(pmus)} of {len(reach(network))} buses."
     return text, [*found, *loaded.notes, *diagnose(loaded), placed]
+
+
+def _stiffness(network: Network) -> Counter[str]:
+    """Return the admittance at each bus: the more there is, the sooner a wrong angle shows."""
+    total: Counter[str] = Counter()
+    for branch in network.branches:
+        strength = min(round(1 / abs(complex(branch.r, branch.x))), _STIFF) * branch.closed
+        total.update(dict.fromkeys((branch.from_bus, branch.to_bus), strength))
+    return total
 
 
 def _dynamics_beside(case: Path) -> str | None:
@@ -106,6 +118,7 @@ def _path(written: str, folder: Path) -> str:
     path = Path(written)
     if not path.is_absolute():
         path = Path(os.path.relpath(path.resolve(), folder.resolve()))
+    # Without a dot or a slash it would be taken for a bundled name.
     return _quoted(path.as_posix() if path.suffix else f"{path.parent.as_posix()}/{path.name}")
 
 

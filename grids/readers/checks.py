@@ -32,6 +32,8 @@ def check(tables: Tables, system: System) -> None:
             _check_row(row, system.models[name], ignored)
     tables.note("Columns that ANDES does not know are ignored", ignored)
     _check_references(tables, system)
+    _check_shares(tables)
+    _leave_out_compensators(tables)
     _note_default_voltages(tables, system)
     names: dict[str, Any] = {}
     for bus in tables.of("Bus"):
@@ -95,7 +97,8 @@ def _number(value: Any, what: str, place: str) -> float:
     if text.lower().lstrip("+-") in ("inf", "infinity"):
         return math.copysign(1e8, float(text))
     if (found := number(text)) is None or abs(found) > _LARGEST:
-        raise CaseError(f'{what} should be a number of a usable size, not "{text[:40]}".', place)
+        wanted = "a number" if found is None else f"under {_LARGEST:g}"
+        raise CaseError(f'{what} should be {wanted}, not "{text[:40]}".', place)
     return found
 
 
@@ -130,6 +133,20 @@ def _check_references(tables: Tables, system: System) -> None:
                 row[key] = str(row[key]) if group in mixed else row[key]
         for row in rows if model.group in mixed else []:
             row["idx"] = str(row["idx"])
+
+
+def _check_shares(tables: Tables) -> None:
+    for row in tables.of("ZIP"):
+        for keys in (("kpp", "kpi", "kpz"), ("kqp", "kqi", "kqz")):
+            if abs((total := sum(row.get(key, 0.0) for key in keys)) - 100) > 1e-6:
+                message = f"this ZIP load's {', '.join(keys)} add up to {total:g}%, not 100%."
+                raise CaseError(message, row[PLACE])
+
+
+def _leave_out_compensators(tables: Tables) -> None:
+    """ANDES starts an exciter from the uncompensated voltage, so the two are never steady."""
+    if acting := [r for r in tables.rows.pop("IEEEVC", []) if r.get("rc") or r.get("xc")]:
+        tables.unsupported["IEEEVC"] = f"IEEEVC ({len(acting)}, from {acting[0][PLACE]})"
 
 
 def _note_default_voltages(tables: Tables, system: System) -> None:

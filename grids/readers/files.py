@@ -11,6 +11,8 @@ _FORMATS = "PSS/E .raw, ANDES .xlsx or .json, MATPOWER .m or .mat, or pandapower
 
 
 def read_network(path: Path) -> Tables:
+    if not path.is_file():
+        raise CaseError("there is no such file.", str(path))
     match path.suffix.lower():
         case ".raw":
             return raw.read(_text(path), path.name)
@@ -47,7 +49,7 @@ def read_dynamics(path: Path, tables: Tables) -> None:
 
 def _content(path: Path) -> bytes:
     if not path.is_file():
-        raise CaseError("this is not a file.", str(path))
+        raise CaseError("there is no such file.", str(path))
     try:
         if path.stat().st_size > FILE_BYTES:
             raise CaseError(f"the file passes the limit of {FILE_BYTES >> 20} MiB.", path.name)

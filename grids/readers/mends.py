@@ -9,6 +9,15 @@ from grids.systems import System
 
 INFINITE_INERTIA = 2e9  # 2H, in seconds
 _LEAST_REACTANCE = 1e-5
+# The parameter by which controls name a device of each group.
+_ATTACHED_BY = {
+    "SynGen": "syn",
+    "Exciter": "avr",
+    "DG": "dev",
+    "RenGen": "reg",
+    "RenExciter": "ree",
+}
+_ATTACHED_BY |= {"RenGovernor": "rego", "RenAerodynamics": "rea", "RenPitch": "rep"}
 
 
 def mend(tables: Tables, system: System) -> None:
@@ -18,6 +27,7 @@ def mend(tables: Tables, system: System) -> None:
     _mend_plants(tables)
     _mend_sources(tables, system)
     _mend_idle_loops(tables)
+    _mend_turbines(tables)
 
 
 def mend_branches(tables: Tables) -> None:
@@ -103,17 +113,26 @@ def _mend_sources(tables: Tables, system: System) -> None:
         if source["bus"] != unit["bus"]:
             message = f"this {model} is at bus {source['bus']}, and its gen at bus {unit['bus']}."
             raise CaseError(message, source[PLACE])
-        if source.get("u", 1) and not unit.get("u", 1):
-            source["u"] = 0
+        if not (source.get("u", 1) and unit.get("u", 1)):
+            _remove(tables, system, model, source)
             idle.append(f"{model} at {bus_name(unit['bus'])}")
-        if model == "GENCLS" and source.get("M") == 0:
+        elif model == "GENCLS" and source.get("M") == 0:
             source["M"] = INFINITE_INERTIA
             infinite.append(bus_name(unit["bus"]))
         elif model in system.SynGen.models and source.get("M", 1) <= 0:
             advice = "Only GENCLS with H = 0 is an infinite bus."
             raise CaseError(f"this machine's inertia should be above 0. {advice}", source[PLACE])
     tables.note("GENCLS with H = 0 is taken as an infinite bus", infinite)
-    tables.note("Models of generators that are out of service are switched off", idle)
+    tables.note("Models that are out of service, or whose generator is, are left out", idle)
+
+
+def _remove(tables: Tables, system: System, model: str, device: Row) -> None:
+    """Remove a device with the controls that hang on it, which ANDES would try to start."""
+    tables.rows[model] = [row for row in tables.rows[model] if row is not device]
+    if key := _ATTACHED_BY.get(system.models[model].group):
+        for name, rows in list(tables.rows.items()):
+            for row in [row for row in rows if row.get(key) == device["idx"]]:
+                _remove(tables, system, name, row)
 
 
 def _mend_idle_loops(tables: Tables) -> None:
@@ -123,6 +142,16 @@ def _mend_idle_loops(tables: Tables) -> None:
     for row in idle:
         row["Kqi"] = 0.0
     tables.note("Kqi is set to 0 where QFLAG = 0 bypasses it", [row["idx"] for row in idle])
+
+
+def _mend_turbines(tables: Tables) -> None:
+    """IEEEG1's even-numbered shares drive a second machine. ANDES counts them even without one."""
+    shares = ("K2", "K4", "K6", "K8")
+    alone = [row for row in tables.of("IEEEG1") if "syn2" not in row and any(map(row.get, shares))]
+    for row in alone:
+        row |= dict.fromkeys(shares, 0.0)
+    text = "IEEEG1's K2, K4, K6 and K8 are set to 0 where it has no second machine"
+    tables.note(text, [row["idx"] for row in alone])
 
 
 def sources(tables: Tables, system: System) -> list[tuple[str, Row]]:
