@@ -1,0 +1,93 @@
+"""Finds the PMUs that the largest group of agreeing ones does not vouch for."""
+
+import numpy as np
+
+from cosim import Block, Detector, Field, Input, SettingError
+from cosim.streams import Array
+from federates.estimation.readings import Terminals
+from federates.names import network_of
+
+
+def spread(start: Array, pairs: Array, cost: Array) -> Array:
+    """Give each node the least, over the paths to it, of the largest start or cost on the path.
+
+    `start` has a row per node and `cost` a row per pair of nodes. Each column is its own problem.
+    """
+    reached = start.copy()
+    while True:
+        before = reached.copy()
+        for (one, other), link in zip(pairs.T.tolist(), cost, strict=True):
+            np.minimum(reached[one], np.maximum(reached[other], link), out=reached[one])
+            np.minimum(reached[other], np.maximum(reached[one], link), out=reached[other])
+        if np.array_equal(before, reached):
+            return reached
+
+
+def consensus_scores(count: int, pairs: Array, mismatch: Array) -> Array:
+    """Score each node by the worst link on its best path to the largest group that agrees.
+
+    `mismatch` has a row per pair and a column per sample. A pair agrees if it is at most 1, and NaN
+    means that it was not compared. Parts that nothing compares have a largest group each.
+    """
+    samples = np.arange(mismatch.shape[1])
+    nodes = np.repeat(np.arange(count, dtype=float)[:, None], len(samples), axis=1)
+    part, group = (
+        spread(nodes, pairs, np.where(linked, 0, np.inf)).astype(np.intp)
+        for linked in (~np.isnan(mismatch), mismatch <= 1)
+    )
+    sizes, largest = np.zeros((2, *nodes.shape))
+    np.add.at(sizes, (group, samples), 1)
+    # Between groups of one size, the one with the first PMU wins.
+    rank = count * sizes - nodes
+    np.maximum.at(largest, (part, samples), rank)
+    roots = np.where(rank == largest[part, samples], 0, np.inf)
+    return spread(roots, pairs, np.where(np.isnan(mismatch), np.inf, mismatch))
+
+
+class PmuConsensus(Detector):
+    """Blames every PMU that no chain of agreeing branches ties to the largest group of PMUs.
+
+    The PMUs at a branch's two ends agree if their four phasors fit its admittances. So it finds a
+    whole falsified region, also the PMUs inside that no honest one can check. An honest PMU that
+    only falsified ones connect to the rest is blamed with them.
+    """
+
+    class Settings(Detector.Settings):
+        false_alarms: float = Field(
+            1e-9, gt=0, lt=1, description="Chance per frame that noise makes a branch disagree"
+        )
+
+    settings: Settings
+    frames = Input("PMU frames with voltages and currents, from both ends of branches")
+
+    def setup(self) -> None:
+        from scipy.special import chdtri
+
+        frames, network = self.frames, network_of(self.frames, "inputs.frames")
+        terminals = Terminals(frames, network)
+        branches = np.flatnonzero(np.bincount(terminals.branches) == 2)
+        if not len(branches):
+            raise SettingError("inputs.frames", "no branch has a PMU's current at both ends.")
+        # The terminals are listed branch by branch, the `from` end first.
+        self._ends = np.searchsorted(terminals.branches, branches)[:, None] + [0, 1]
+        self._terminals = terminals
+        ends = [(k.name, (k.from_bus, k.to_bus)) for k in (network.branches[i] for i in branches)]
+        self._pairs = np.array([[frames.targets.index(bus) for bus in pair] for _, pair in ends]).T
+        statuses = [f"{bus}.{name}.closed" for name, pair in ends for bus in pair]
+        self._reported = np.flatnonzero([name in frames for name in statuses])
+        self._status_columns = frames.index(statuses[i] for i in self._reported)
+        self._admittances = y = network.admittances.transpose(2, 0, 1)[branches]
+        covariance = terminals.current_noise**2 * np.eye(2)
+        covariance = covariance + terminals.voltage_noise**2 * y @ y.conj().mT
+        limit = chdtri(4, self.settings.false_alarms)
+        self._whiten = np.linalg.inv(np.linalg.cholesky(limit * covariance))
+
+    def score(self, frames: Block) -> Array:
+        voltage, current = (p[:, self._ends, None] for p in self._terminals.phasors(frames.values))
+        residual = self._whiten @ (current - self._admittances @ voltage)
+        closed = np.ones((len(frames), self._ends.size))
+        closed[:, self._reported] = frames.values[:, self._status_columns]
+        # One end alone cannot declare a branch open, or a PMU could excuse itself from every check.
+        is_open = (closed.reshape(len(frames), -1, 2) < 0.5).all(axis=2)
+        mismatch = np.where(is_open, np.nan, (np.abs(residual) ** 2).sum(axis=(2, 3)))
+        return consensus_scores(len(self.frames.targets), self._pairs, mismatch.T).T

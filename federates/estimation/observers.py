@@ -1,0 +1,131 @@
+"""The observers of Jevtić and Ilić as federates, with the trusted-only filter that beats them."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from cosim import Block, Channel, Federate, Field, Output, Seconds, SettingError, Stream
+from cosim.streams import Array
+from cosim.units import Fraction
+from federates.estimation.base import Estimator, Wary
+from federates.estimation.estimates import Estimate
+from federates.estimation.readings import Readings
+from federates.grid.structure_preserving import state_channels
+from grids.swing import QUANTITIES, Parameters
+
+if TYPE_CHECKING:
+    from federates.estimation.clusters import Clusters
+
+_MOST_BUSES = 600  # the filter is dense: time grows with the cube of the size
+
+
+class _Observing(Estimator):
+    class Settings(Federate.Settings):
+        load_spread: Fraction = Field(
+            0.1, ge=1e-3, le=1, description="How far loads are expected to move, relative to size"
+        )
+
+    def options(self) -> dict[str, Any]:
+        """Return the arguments of `Observer` that tell this estimator from the others."""
+        raise NotImplementedError
+
+    def setup(self) -> None:
+        from federates.estimation.observer import swing_model
+
+        super().setup()
+        stream = self.measurements
+        if not stream.rate:
+            raise SettingError("inputs.measurements", "an observer needs evenly spaced samples.")
+        if len(self.network.buses) > _MOST_BUSES:
+            raise SettingError("", f"an observer takes grids of up to {_MOST_BUSES} buses.")
+        self._step, known = 1 / stream.rate, stream.meta.get("swing")
+        self._model = model = swing_model(self.network, Parameters(**known) if known else None)
+        self._readings = Readings(stream, model)
+        measured = model.quantities[np.isfinite(self._readings.noise)]
+        self.describe(state_channels(model), stream.rate, [q for q in QUANTITIES if q in measured])
+
+    def start(self) -> None:
+        from federates.estimation.observer import Observer
+
+        self._observer = Observer(
+            self._model,
+            self._step,
+            self._readings.noise,
+            load_spread=self.settings.load_spread,
+            exact="swing" in self.measurements.meta,
+            **self.options(),
+        )
+
+    def step(
+        self, measurements: Block, breakers: Block, alarms: Sequence[Block] = ()
+    ) -> dict[str, Block]:
+        values, untrusted, closed = self.screen(measurements, breakers, alarms)
+        found = self._observer.run(self._readings.outputs(values), closed, untrusted)
+        return self.blocks(measurements, found)
+
+
+class NaiveObserver(_Observing):
+    """A Kalman observer that believes every measurement: the baseline that an attack misleads."""
+
+    def options(self) -> dict[str, Any]:
+        return {"load_states": False}
+
+
+class TrustedObserver(_Observing, Wary):
+    """The recommended estimator: a Kalman observer on the trusted measurements alone."""
+
+    class Settings(_Observing.Settings, Wary.Settings):
+        load_states: bool = Field(True, description="Whether it estimates loads and set-points too")
+
+    settings: Settings
+
+    def options(self) -> dict[str, Any]:
+        return {"load_states": self.settings.load_states}
+
+
+class ClusterObserver(_Observing, Wary):
+    """The observer of Jevtić and Ilić: a cluster's trusted members stand in for its other ones.
+
+    With neither `count` nor `threshold` it follows the coverage rule: in each island, the most
+    clusters that all have a trusted member.
+    """
+
+    class Settings(_Observing.Settings, Wary.Settings):
+        count: int | None = Field(None, ge=1, description="Clusters, but at least one an island")
+        threshold: float | None = Field(
+            None, ge=0, le=1, description="The largest √(1 - ρ²) between two members"
+        )
+        suspend: Seconds = Field(5.0, ge=0, description="Time without surrogates after switching")
+
+        @model_validator(mode="after")
+        def _one_rule(self) -> Self:
+            if self.count is not None and self.threshold is not None:
+                raise ValueError("give `count` or `threshold`, or neither for the coverage rule.")
+            return self
+
+    settings: Settings
+    clusters = Output("The number of each state's cluster, at every change of topology or trust")
+
+    def options(self) -> dict[str, Any]:
+        return {"cut": self._cut, "suspend": self.settings.suspend}
+
+    def setup(self) -> None:
+        super().setup()
+        self.clusters = Stream([Channel(name) for name in self.estimate.names])
+
+    def blocks(self, source: Block, found: Estimate, flags: Array | int = 0) -> dict[str, Block]:
+        rows = [change.row for change in found.changes]
+        labels = np.reshape([c.clusters for c in found.changes], (len(rows), len(self.clusters)))
+        clusters = self.clusters.block(
+            source.time[rows], labels, delivered=source.delivered[rows], missing=labels < 0
+        )
+        return super().blocks(source, found, flags) | {"clusters": clusters}
+
+    def _cut(self, tree: "Clusters", trusted: Array) -> Array:
+        if self.settings.count is not None:
+            return tree.by_count(self.settings.count)
+        if self.settings.threshold is not None:
+            return tree.by_threshold(self.settings.threshold)
+        return tree.by_coverage(trusted)

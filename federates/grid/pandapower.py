@@ -1,0 +1,85 @@
+"""The quasi-static grid, on pandapower's power flow."""
+
+from collections import deque
+
+import numpy as np
+
+from cosim import Block, Federate, Field, Hertz, Output, Seconds, SettingError
+from cosim.errors import suggest
+from cosim.settings import NameOrPath
+from cosim.streams import TIME_TOLERANCE
+from cosim.units import Fraction
+from federates.grid.events import GridEvent, buses_needed
+from federates.grid.streams import NetworkStreams
+from federates.grid.structure_preserving import events_without_faults
+from grids.events import Switch
+from grids.loads import Demand, Wander
+from grids.readers.tables import CaseError
+
+
+class PandapowerGrid(Federate):
+    """Any pandapower network, with an AC power flow at every sample and no dynamics.
+
+    The frequency stays nominal, and the slack takes up every change. An island without a slack is
+    dead. A power flow that has no solution is a collapse.
+    """
+
+    role = "grid"
+
+    class Settings(Federate.Settings):
+        case: NameOrPath = Field(description="A name in `pandapower.networks`, or a JSON file")
+        rate: Hertz = Field(1.0, gt=0, le=10_000, description="Samples per second")
+        load_noise: Fraction = Field(0.0, ge=0, le=0.5, description="Relative standard deviation")
+        load_memory: Seconds = Field(10.0, gt=0, description="Correlation time of that noise")
+        events: list[GridEvent] = Field([], description="Trips, reclosures and load changes")
+
+    settings: Settings
+    buses = Output("`vm`, `va` and `freq` of each bus", truth=True)
+    branches = Output("`im`, `ia`, `p` and `q` into each branch, `_from` and `_to`", truth=True)
+    breakers = Output("`closed`, 0 or 1, for each branch and generator")
+
+    def setup(self) -> None:
+        from grids.power_flow import PowerFlow, network_names, open_net
+
+        settings, case = self.settings, self.settings.case
+        if not set(case) & set("/\\") and case not in network_names():
+            hint = suggest(case, network_names())
+            raise SettingError("case", f'pandapower has no network "{case}".{hint}')
+        try:
+            self._flow = flow = PowerFlow(open_net(case), buses_needed(settings.events)[1])
+        except CaseError as error:
+            raise SettingError("case", str(error)) from error
+        network = flow.network
+        self.notes += flow.notes
+        events = events_without_faults(self, network)
+        switches = sorted((e for e in events if isinstance(e, Switch)), key=lambda e: e.time)
+        if fixed := [switch.name for switch in switches if switch.name not in flow.elements]:
+            raise SettingError("events", f"{fixed[0]} is part of a switch or a ward, and stays.")
+        self._pending, self._demand = deque(switches), Demand(network, events)
+        memory, step = settings.load_memory, 1 / settings.rate
+        self._wander = Wander(len(network.loads), settings.load_noise, memory, step, self.random())
+        self._streams = streams = NetworkStreams(network, settings.rate, {})
+        self.buses, self.breakers = streams.buses, streams.breakers
+        if network.branches:
+            self.branches = streams.branches
+
+    def step(self) -> dict[str, Block]:
+        flow, time = self._flow, self.window.times(self.settings.rate)
+        first = int(self.window.start == 0)
+        wander = np.pad(self._wander.advance(len(time) - first), ((first, 0), (0, 0)))
+        voltages, closed = [], []
+        for now, demand in zip(time.tolist(), self._demand.at(time, wander), strict=True):
+            while self._pending and self._pending[0].time < now - TIME_TOLERANCE:
+                switch = self._pending.popleft()
+                flow.switch(switch.name, switch.closed)
+            if (voltage := flow.voltages(demand)) is None:
+                self.collapse(now, "the power flow has no solution, or no slack is left")
+                break
+            voltages.append(voltage)
+            closed.append(list(flow.closed.values()))
+        if not voltages:
+            return {}
+        vm, va = np.abs(voltages), np.angle(voltages)
+        freq = np.where(vm > 0, flow.network.nominal_hz, np.nan)
+        blocks = self._streams.blocks(time[: len(vm)], vm, va, freq, np.array(closed, dtype=float))
+        return {name: block for name, block in blocks.items() if name in self.outputs}

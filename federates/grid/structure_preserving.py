@@ -1,0 +1,97 @@
+"""The light, linear grid on which Jevtić and Ilić test their estimator."""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from cosim import Block, Channel, Federate, Field, Hertz, Output, Seconds, SettingError, Stream
+from cosim.settings import NameOrPath
+from cosim.units import Fraction
+from federates.grid.andes import load_for
+from federates.grid.events import GridEvent, resolve
+from federates.grid.streams import NetworkStreams
+from grids.cases import Case
+from grids.events import Event, Fault, Switch
+from grids.loads import Demand, Wander
+from grids.network import Network
+from grids.swing import QUANTITIES, Parameters, SwingModel
+from grids.swing_simulation import SwingSimulation
+from grids.topology import Topology
+
+
+def state_channels(model: SwingModel) -> list[Channel]:
+    """Describe a model's outputs. Their nominal values are the power flow's."""
+    parts = zip(model.names, model.quantities, model.offset.tolist(), strict=True)
+    return [Channel(name, QUANTITIES[quantity], nominal) for name, quantity, nominal in parts]
+
+
+def events_without_faults(grid: Federate, network: Network) -> list[Event]:
+    """Resolve the `events` of a grid that has no means to show a fault."""
+    for position, event in enumerate(grid.settings.events):
+        with grid.checking(f"events[{position}]"):
+            if event.fault:
+                raise SettingError("fault", "this grid cannot simulate a fault. Use `andes`.")
+    return [e for e in resolve(grid, grid.settings.events, network) if not isinstance(e, Fault)]
+
+
+class StructurePreservingGrid(Federate):
+    """A light, linear grid from any case: a swing equation at every bus, and governors.
+
+    It has no voltages and no reactive power, and its losses stay at the power flow's.
+    """
+
+    role = "grid"
+
+    class Settings(Federate.Settings):
+        case: NameOrPath = Field(description="A bundled name or a path")
+        dynamics: NameOrPath | None = Field(None, description="A DYR file, or `typical`")
+        rate: Hertz = Field(30.0, gt=0, le=10_000, description="Samples per second")
+        droop: Fraction = Field(0.05, gt=0, description="Of every governor")
+        load_noise: Fraction = Field(0.0, ge=0, le=0.5, description="Relative standard deviation")
+        load_memory: Seconds = Field(10.0, gt=0, description="Correlation time of that noise")
+        events: list[GridEvent] = Field([], description="Trips, reclosures and load changes")
+
+    settings: Settings
+    buses = Output("`freq` and `p` of each bus; `pm` and `valve` where it generates", truth=True)
+    breakers = Output("`closed`, 0 or 1, for each branch and generator")
+
+    def setup(self) -> None:
+        settings = self.settings
+        case = load_for(self, Case(settings.case, settings.dynamics), settings.events)
+        self._network = network = case.network
+        self.notes += case.notes
+        self._events = events_without_faults(self, network)
+        self._parameters = Parameters(droop=settings.droop)
+        model = SwingModel(Topology(network), self._parameters)
+        if (growth := np.linalg.eigvals(model.stable_dynamics).real.max()) > 1e-6:
+            message = (
+                f"the model is unstable with this case and droop: a mode grows at {growth:.2g}/s."
+            )
+            raise SettingError("droop", message + " Raise the droop.")
+        streams = NetworkStreams(network, settings.rate, {"swing": asdict(self._parameters)})
+        self.buses = Stream(state_channels(model), settings.rate, streams.buses.meta)
+        self.breakers = streams.breakers
+
+    def start(self) -> None:
+        settings, network, step = self.settings, self._network, 1 / self.settings.rate
+        switches = [event for event in self._events if isinstance(event, Switch)]
+        self._simulation = SwingSimulation(network, self._parameters, step, switches)
+        self._demand = Demand(network, self._events)
+        self._wander = Wander(
+            len(network.loads), settings.load_noise, settings.load_memory, step, self.random()
+        )
+        self._initial = np.array([load.p for load in network.loads])
+        self._buses = np.array([network.bus_index[load.bus] for load in network.loads], np.intp)
+
+    def step(self) -> dict[str, Block]:
+        time = self.window.times(self.settings.rate)
+        first = [self._simulation.now()] if self.window.start == 0 else []
+        later = time[len(first) :]
+        extra = self._demand.at(later, self._wander.advance(len(later))).real - self._initial
+        demand = np.zeros((len(later), len(self._network.buses)))
+        np.add.at(demand.T, self._buses, extra.T)
+        values, closed = map(np.vstack, zip(*first, self._simulation.advance(demand), strict=True))
+        return {
+            "buses": self.buses.block(time, values, missing=np.isnan(values)),
+            "breakers": self.breakers.block(time, closed),
+        }
