@@ -3,9 +3,11 @@
 `TDS.run` is avoided: it counts time in floats, and fails on the sliver that rounding leaves.
 """
 
+import warnings
+
 import numpy as np
 
-from grids.engines import windup
+from grids.engines.mending import Mending
 from grids.network import Array
 from grids.systems import System
 
@@ -18,11 +20,13 @@ class NativeEngine:
     def __init__(self, system: System, tolerance: float, note: str | None = None) -> None:
         self.note = note
         self._system = system
+        # Some exciters take the magnitude of a complex number, and leave it complex.
+        warnings.filterwarnings("ignore", category=np.exceptions.ComplexWarning, module="andes")
         system.TDS.config.tol = tolerance
         system.TDS.tol_zero = tolerance / 1e6
         # ANDES's 15 suit its tolerance of 1e-4. At a tighter one they would halve healthy steps.
         system.TDS.config.max_iter = 40
-        windup.mend(system)
+        self._mending = Mending(system)
 
     def advance(self, steps: Array, demand: Array, watched: Array) -> Array:
         rows = np.empty((len(steps), len(watched)))
@@ -48,6 +52,7 @@ class NativeEngine:
         system.dae.t += step
         if system.TDS.itm_step():
             system.b_update(system.exist.pflow_tds)
+            self._mending.remember()
             return True
         system.dae.t -= step
         system.TDS.busted = False

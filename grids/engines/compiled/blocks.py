@@ -24,7 +24,9 @@ def service(w: "Writer", block: Any) -> None:
     if kind == "EventFlag":
         w.store(name, w.operand(block, "u"))
     elif kind == "VarHold":
-        w.store(name, f"{name} if {w.operand(block, 'hold')} == 1 else {w.operand(block, 'u')}")
+        held = w.memory(f"{name}.v")
+        w.store(name, f"{held} if {w.operand(block, 'hold')} == 1 else {w.operand(block, 'u')}")
+        w.remember(held, name)
     elif kind == "ExtendedEvent":
         _extended_event(w, block)
     else:
@@ -78,6 +80,13 @@ def after_equations(w: "Writer", block: Any) -> None:
         _anti_windup(w, block, state)
 
 
+def freeze(w: "Writer", variable: Any, block: Any) -> None:
+    """Keep a variable where the last step left it, while its block is frozen."""
+    at = f"_at_{variable.name}"
+    w.add(f"_mode[{at}] = {PINNED}.0 * ({w.operand(block, 'freeze')} != 0)")
+    w.add(f"_limit[{at}] = _start[{at}]")
+
+
 def release(w: "Writer", block: Any) -> None:
     """Free a state before its limiters, of which it may have several, look at it again."""
     if block.has_check_eq:
@@ -121,23 +130,17 @@ def _anti_windup(w: "Writer", block: Any, state: str) -> None:
 def _extended_event(w: "Writer", block: Any) -> None:
     """Hold an event's value for `t_ext` after it ends."""
     value, enable = w.operand(block, "u"), w.operand(block, "enable")
-    last, held, final, on = (
-        w.memory(f"{block.name}.{n}") for n in ("u_last", "v_event", "t_final", "z")
-    )
-    starts = 1 if block.trig == "rise" else -1
-    w.add(f"if {value} - {last} == {starts}:")
-    w.store(on, "1.0", indent=1)
-    w.store(final, "inf", indent=1)
-    if not block.extend_only:
-        w.store(held, value, indent=1)
-    w.add(f"if {value} - {last} == {-starts}:")
-    w.store(final, f"_status[{TIME}] + {w.operand(block, 't_ext')}", indent=1)
+    last, held, final = (w.memory(f"{block.name}.{n}") for n in ("u_last", "v_event", "t_final"))
+    ends = f"{value} - {last} == {-1 if block.trig == 'rise' else 1}"
+    until = f"(_status[{TIME}] + {w.operand(block, 't_ext')} if {ends} else {final})"
+    kept = f"({last} if {ends} else {held})"
     if block.extend_only:
-        w.store(held, last, indent=1)
-    w.store(on, f"{on} * ({final} > _status[{TIME}])")
-    w.store(last, value)
-    output = f"{value} * (1 - {on}) + {held} * {on}"
+        begins = f"{value} - {last} == {1 if block.trig == 'rise' else -1}"
+        until = f"(inf if {begins} else {until})"
+    output = f"{kept} if {until} > _status[{TIME}] else {value}"
     w.store(block.name, f"{enable} * ({output}) + (1 - {enable}) * {block.v_disabled}")
+    for memory, latest in ((last, value), (held, kept), (final, until)):
+        w.remember(memory, latest)
 
 
 def _sides(w: "Writer", block: Any) -> list[tuple[str, str, str]]:

@@ -17,6 +17,7 @@ import numpy as np
 from grids.engines.compiled import blocks
 from grids.engines.compiled.blocks import Unsupported
 from grids.engines.compiled.layout import EQUATIONS, FROZEN, JACOBIAN, REMEMBER, SHARED, TIME
+from grids.engines.mending import freezing
 
 _CONSTANTS = {"__zeros": "0.0", "__ones": "1.0", "__falses": "False", "__trues": "True"}
 _COMPARISONS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">="}
@@ -79,18 +80,24 @@ class Writer:
     def add(self, line: str) -> None:
         self._lines.append(line)
 
-    def store(self, name: str, value: str, indent: int = 0) -> None:
+    def store(self, name: str, value: str) -> None:
         """Set a flag or a service, for the statements that follow and in ANDES."""
-        margin, column = "    " * indent, self._column(name)
+        column = self._column(name)
         if self._is_complex(name):
             self.add(f"{name} = 0j + ({value})")
             self.add(f"{column}[2 * _i], {column}[2 * _i + 1] = {name}.real, {name}.imag")
         else:
-            self.add(f"{margin}{name} = {column}[_i] = {value}")
+            self.add(f"{name} = {column}[_i] = {value}")
 
     def operand(self, block: Any, role: str) -> str:
         """Return the name or the number that stands for one of a block's inputs."""
         source = getattr(block, role)
+        if type(source).__name__ == "ApplyFunc" and not source.cache:
+            # ANDES calls a Python function whenever this is read. Its models only change a sign.
+            probe = np.array([-2.0, 0.5, 3.0])
+            if not np.array_equal(source.func(probe), -probe):
+                raise Unsupported(f"{self.name} computes {source.name} in Python")
+            self.store(source.name, f"-{self.operand(source, 'u')}")
         if getattr(self.model, str(source.name), None) is source and source.name in self._inputs:
             return str(source.name)
         if isinstance(source.v, int | float):
@@ -134,6 +141,8 @@ class Writer:
                 blocks.service(self, service)
         for block in model.discrete.values():
             blocks.before_equations(self, block)
+        for variable, block in freezing(model):
+            blocks.freeze(self, variable, block)
         rates = dict(zip(model.cache.states_and_ext, self._expressions(calls.f), strict=False))
         limited = {block.u.name for block in model.discrete.values() if block.has_check_eq}
         for name in sorted(limited):
