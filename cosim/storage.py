@@ -9,19 +9,19 @@ import json
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.parquet as pq
 
-from cosim import wire
+from cosim import parquet, wire
 from cosim.streams import Array, Block, Stream
 
 QUALITY_SUFFIX = ".quality"
 _METADATA_KEY = b"cosim"
 _BATCH_VALUES = 500_000
 _LEAST_ROWS = 512  # in a row group, or a wide stream would be mostly footer
+_CACHED_VALUES = 32_000  # are turned from rows into columns at once
 
 
 class Spools:
@@ -31,12 +31,14 @@ class Spools:
         self.folder, self.streams = folder, streams
         self._lock = threading.Lock()
         self._files: dict[str, BinaryIO] = {}
+        self._extras = {name: _Extras(stream) for name, stream in streams.items()}
         self._open = True
 
     def append(self, name: str, packed: bytes) -> None:
         with self._lock:
             if not self._open:
                 return
+            self._extras[name].note(*wire.peek(packed))
             if name not in self._files:
                 self._files[name] = (self.folder / f"{name}.spool").open("wb", buffering=0)
                 packed = json.dumps(self.streams[name].to_json()).encode() + b"\n" + packed
@@ -52,27 +54,35 @@ class Spools:
                 file.close()
         for name, stream in self.streams.items():
             spool = self.folder / f"{name}.spool"
-            write_parquet(self.folder / f"{name}.parquet", stream, _Spooled(spool, stream))
+            _write(
+                self.folder / f"{name}.parquet", stream, _spooled(spool, stream), self._extras[name]
+            )
             spool.unlink(missing_ok=True)
 
 
-class _Spooled:
-    """The blocks of a spool, which can be gone through more than once."""
+class _Extras:
+    """Finds whether a stream needs a column for `delivered`, and which channels' flags do."""
 
-    def __init__(self, path: Path, stream: Stream) -> None:
-        self._path, self._stream = path, stream
+    def __init__(self, stream: Stream) -> None:
+        self.late, self.flagged = False, np.zeros(len(stream), dtype=bool)
 
-    def __iter__(self) -> Iterator[Block]:
-        if not self._path.exists():
-            return
-        with self._path.open("rb") as file:
-            file.readline()
-            while wire.exchange_of(header := file.read(wire.HEADER.size)):
-                size = wire.size_of(header)
-                packed = header + file.read(size - len(header))
-                if len(packed) < size:
-                    return
-                yield wire.decode(packed, self._stream)
+    def note(self, late: bool, quality: Array | None) -> None:
+        self.late |= late
+        if quality is not None:
+            self.flagged |= quality.any(axis=0)
+
+
+def _spooled(path: Path, stream: Stream) -> Iterator[Block]:
+    if not path.exists():
+        return
+    with path.open("rb") as file:
+        file.readline()
+        while wire.exchange_of(header := file.read(wire.HEADER.size)):
+            packed = np.empty(wire.size_of(header), np.uint8).data
+            packed[: len(header)] = header
+            if file.readinto(packed[len(header) :]) < len(packed) - len(header):
+                return
+            yield wire.view(packed, stream)
 
 
 def write_parquet(path: Path, stream: Stream, blocks: Iterable[Block]) -> None:
@@ -80,49 +90,56 @@ def write_parquet(path: Path, stream: Stream, blocks: Iterable[Block]) -> None:
 
     `blocks` is gone through twice, the first time to find which of those columns are needed.
     """
-    late, flagged = False, np.zeros(len(stream), dtype=bool)
+    extras = _Extras(stream)
     for block in blocks:
-        late = late or bool((block.time != block.delivered).any())
-        if block.quality.any():
-            flagged |= block.quality.any(axis=0)
-    numbers = ["time", *stream.names, *["delivered"] * late]
-    flags = [stream.names[column] + QUALITY_SUFFIX for column in np.flatnonzero(flagged)]
-    fields = [(name, pa.float64()) for name in numbers] + [(name, pa.uint16()) for name in flags]
-    schema = pa.schema(fields, {_METADATA_KEY: json.dumps(stream.to_json())})
+        extras.note(bool((block.time != block.delivered).any()), block.quality)
+    _write(path, stream, blocks, extras)
+
+
+def _write(path: Path, stream: Stream, blocks: Iterable[Block], extras: _Extras) -> None:
+    numbers = ["time", *stream.names, *["delivered"] * extras.late]
+    flags = [stream.names[column] + QUALITY_SUFFIX for column in np.flatnonzero(extras.flagged)]
     draft = path.with_name(f".{path.name}.part")
     try:
-        with pq.ParquetWriter(draft, schema, use_dictionary=False, write_statistics=False) as out:
+        with draft.open("wb") as file:
+            writer = parquet.Writer(file, numbers, flags)
             for batch in _batched(blocks, _rows_per_batch(len(stream))):
-                columns = [batch.time, *batch.values.T.copy(), *[batch.delivered] * late]
-                columns += list(batch.quality[:, flagged].T.copy())
-                out.write_table(pa.Table.from_arrays(list(map(_arrow, columns)), schema=schema))
+                writer.row_group(sum(map(len, batch)), _columns(batch, extras))
+            writer.finish({_METADATA_KEY.decode(): json.dumps(stream.to_json())})
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
 
 
-def _arrow(column: Array) -> Any:
-    """Wrap a column without a copy, and without the type inference of `pyarrow.array`."""
-    kind = pa.uint16() if column.dtype == np.uint16 else pa.float64()
-    buffer = pa.py_buffer(np.ascontiguousarray(column))
-    return pa.Array.from_buffers(kind, len(column), [None, buffer])
+def _columns(batch: Sequence[Block], extras: _Extras) -> Iterator[Array]:
+    """Yield the file's columns as the rows of tables that fit in the processor's cache."""
+    yield np.concatenate([block.time for block in batch], dtype=float)[None]
+    width = max(_CACHED_VALUES // sum(map(len, batch)), 64)
+    for first in range(0, len(extras.flagged), width):
+        yield np.concatenate([b.values[:, first : first + width] for b in batch], dtype=float).T
+    if extras.late:
+        yield np.concatenate([block.delivered for block in batch], dtype=float)[None]
+    if extras.flagged.any():
+        yield np.concatenate([block.quality for block in batch])[:, extras.flagged].T
 
 
 def _rows_per_batch(channels: int) -> int:
     return max(_BATCH_VALUES // (channels + 2), _LEAST_ROWS)
 
 
-def _batched(blocks: Iterable[Block], rows: int) -> Iterator[Block]:
+def _batched(blocks: Iterable[Block], rows: int) -> Iterator[list[Block]]:
+    """Yield the same list again and again, so that only one batch is ever in memory."""
     pending: list[Block] = []
     count = 0
     for block in blocks:
         pending.append(block)
         count += len(block)
         if count >= rows:
-            yield Block.join(pending)
-            pending, count = [], 0
+            yield pending
+            pending.clear()
+            count = 0
     if count:
-        yield Block.join(pending)
+        yield pending
 
 
 def stream_files(folder: Path) -> dict[str, Path]:
@@ -150,7 +167,7 @@ def read_blocks(path: Path, channels: Sequence[str] | None = None) -> Iterator[B
     columns = np.arange(len(whole)) if channels is None else whole.index(channels)
     stream = whole.take(columns)
     if path.suffix == ".spool":
-        for b in _batched(_Spooled(path, whole), _rows_per_batch(len(whole))):
+        for b in map(Block.join, _batched(_spooled(path, whole), _rows_per_batch(len(whole)))):
             yield Block(stream, b.time, b.values[:, columns], b.quality[:, columns], b.delivered)
         return
     with pq.ParquetFile(path) as file:

@@ -10,7 +10,7 @@ import struct
 import numpy as np
 
 from cosim.errors import ContractError
-from cosim.streams import Block, Stream
+from cosim.streams import Array, Block, Stream
 
 MAGIC = b"CSB1"
 HEADER = struct.Struct("<4s5I")
@@ -19,11 +19,11 @@ HEADER = struct.Struct("<4s5I")
 def encode(block: Block, exchange: int) -> bytes:
     """Pack a block that belongs to the given exchange, counted from 1."""
     flagged = bool(block.quality.any())
-    parts = [HEADER.pack(MAGIC, exchange, len(block), len(block.stream), flagged, 0)]
-    parts += [np.asarray(a, "<f8").tobytes() for a in (block.time, block.delivered, block.values)]
+    arrays = [np.ascontiguousarray(a, "<f8") for a in (block.time, block.delivered, block.values)]
     if flagged:
-        parts.append(np.asarray(block.quality, "<u2").tobytes())
-    return b"".join(parts)
+        arrays.append(np.ascontiguousarray(block.quality, "<u2"))
+    header = HEADER.pack(MAGIC, exchange, len(block), len(block.stream), flagged, 0)
+    return b"".join([header, *(array.data for array in arrays)])
 
 
 def exchange_of(data: bytes) -> int:
@@ -33,23 +33,39 @@ def exchange_of(data: bytes) -> int:
     return int(HEADER.unpack_from(data)[1])
 
 
-def size_of(header: bytes) -> int:
+def size_of(header: bytes | memoryview) -> int:
     """Return the length in bytes of the packed block that starts with this header."""
     _, _, rows, channels, flagged, _ = HEADER.unpack_from(header)
     return int(HEADER.size + 8 * rows * (2 + channels) + (2 * rows * channels if flagged else 0))
 
 
+def peek(data: bytes) -> tuple[bool, Array | None]:
+    """Return whether any sample's delivery time differs from its own, and any flags."""
+    _, _, rows, channels, flagged, _ = HEADER.unpack_from(data)
+    middle = HEADER.size + 8 * rows
+    late = data[HEADER.size : middle] != data[middle : middle + 8 * rows]
+    if not flagged:
+        return late, None
+    offset = len(data) - 2 * rows * channels
+    return late, np.frombuffer(data, "<u2", offset=offset).reshape(rows, channels)
+
+
 def decode(data: bytes, stream: Stream) -> Block:
     """Unpack a block into arrays that the caller owns."""
+    return view(memoryview(bytearray(data)), stream)
+
+
+def view(data: memoryview, stream: Stream) -> Block:
+    """Unpack a block into arrays that share the memory of `data`."""
     _, _, rows, channels, flagged, _ = HEADER.unpack_from(data)
     if channels != len(stream) or len(data) != size_of(data):
         raise ContractError(
             f"a block of {len(data)} bytes with {channels} channels does not fit its header "
             f"and a stream of {len(stream)} channels."
         )
-    numbers = np.frombuffer(data, "<f8", rows * (2 + channels), HEADER.size).copy()
+    numbers = np.frombuffer(data, "<f8", rows * (2 + channels), HEADER.size)
     if flagged:
-        quality = np.frombuffer(data, "<u2", offset=HEADER.size + numbers.nbytes).copy()
+        quality = np.frombuffer(data, "<u2", offset=HEADER.size + numbers.nbytes)
     else:
         quality = np.zeros(rows * channels, np.uint16)
     shape = (rows, channels)

@@ -1,0 +1,66 @@
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cosim import Block, Channel, Stream, storage, wire
+
+
+def random_block(rows, channels, seed, late, flagged):
+    random = np.random.default_rng(seed)
+    stream = Stream(
+        [Channel(f"Zürich{i}.{'x' * (i % 140)}v") for i in range(channels)], 30, {"a": 1}
+    )
+    values = random.normal(size=(rows, channels))
+    values[:, ::3] = random.choice([0.0, -0.0, np.nan, np.inf, 1.5], len(range(0, channels, 3)))
+    values[rows // 2 :, ::6] = 0.0
+    quality = random.integers(0, 2**16, values.shape) * (np.arange(channels) % 4 == 1) * flagged
+    quality[:, 2::4] = 0xFFFF * flagged
+    time = np.arange(rows) / 30
+    return stream.block(time, values, quality, delivered=time + late * (time > 0.1))
+
+
+def assert_pyarrow_reads(path, block):
+    table, names = pq.read_table(path), block.stream.names
+    expected = {"time": block.time} | dict(zip(names, block.values.T, strict=True))
+    if (block.time != block.delivered).any():
+        expected["delivered"] = block.delivered
+    flags = zip(names, block.quality.T, strict=True)
+    expected |= {f"{name}.quality": column for name, column in flags if column.any()}
+    assert table.column_names == list(expected)
+    for name, column in expected.items():
+        found = table[name].to_numpy()
+        assert found.dtype == column.dtype and found.tobytes() == column.tobytes()
+    assert storage.read_description(path).to_json() == block.stream.to_json()
+
+
+@given(st.integers(0, 70), st.integers(1, 150), st.integers(0, 99), st.booleans(), st.booleans())
+def test_pyarrow_reads_back_every_bit(tmp_path, rows, channels, seed, late, flagged):
+    block = random_block(rows, channels, seed, late, flagged)
+    storage.write_parquet(tmp_path / "a.parquet", block.stream, [block])
+    assert_pyarrow_reads(tmp_path / "a.parquet", block)
+
+
+@pytest.mark.parametrize("late", [False, True])
+def test_a_spool_becomes_many_row_groups(tmp_path, monkeypatch, late):
+    monkeypatch.setattr(storage, "_BATCH_VALUES", 1)
+    block = random_block(9000, 70, 1, late, True)
+    spools = storage.Spools(tmp_path, {"a.b": block.stream})
+    for first in range(0, 9000, 257):
+        spools.append("a.b", wire.encode(block.rows(slice(first, first + 257)), 1))
+    spools.append("a.b", wire.encode(block.stream.empty(), 2))
+    unfinished = Block.join(list(storage.read_blocks(tmp_path / "a.b.spool")))
+    assert unfinished.values.tobytes() == block.values.tobytes()
+    spools.finish()
+    assert pq.ParquetFile(tmp_path / "a.b.parquet").num_row_groups > 15
+    assert_pyarrow_reads(tmp_path / "a.b.parquet", block)
+    assert len(pd.read_parquet(tmp_path / "a.b.parquet")) == 9000
+
+
+def test_a_column_that_does_not_change_takes_almost_no_room(tmp_path):
+    stream = Stream([Channel(f"line{i}.closed") for i in range(50)])
+    block = stream.block(np.arange(5000), np.ones((5000, 50)))
+    storage.write_parquet(tmp_path / "a.parquet", stream, [block])
+    assert (tmp_path / "a.parquet").stat().st_size < 2 * block.time.nbytes
