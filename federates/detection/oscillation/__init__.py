@@ -1,0 +1,1 @@
+"""Oscillation monitors that survive data injection, and the Prony baseline."""

@@ -1,0 +1,104 @@
+"""Tracks of the modes' frequencies and damping, and the gate that fuses those of many PMUs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.streams import Array
+
+# Each pair is a frequency in Hz and a damping ratio.
+UNKNOWN = np.array([0.05, 0.1])  # the deviation of a mode that has only just been found
+DRIFT = np.array([2e-4, 2e-4])  # per √s
+_SHIFT = np.array([0.007, 0.005])  # how far an event moves a mode that seems to be the same
+TOLERANCE = np.array([0.003, 0.002])  # for a grid that is not linear, and whose load moves
+_SAME_MODE = np.array([0.03, 0.04])
+_GATE = 3.5  # deviations
+_CLEAR = 0.015  # only modes whose damping most PMUs know this well are compared
+_MOST_WEIGHT = 4.0
+
+
+@dataclass(frozen=True)
+class Track:
+    """Each mode's frequency and damping ratio in turn, and their covariance.
+
+    The arrays may have a leading axis, with a track for each PMU.
+    """
+
+    mean: Array
+    covariance: Array
+
+    @classmethod
+    def unknown(cls, modes: Array) -> "Track":
+        """Start from a row of frequency and damping per mode, with little faith in them."""
+        return cls(modes.ravel().copy(), np.diag(np.tile(UNKNOWN**2, len(modes))))
+
+    @property
+    def modes(self) -> Array:
+        return self.mean.reshape(-1, 2)
+
+    @property
+    def variance(self) -> Array:
+        return np.diagonal(self.covariance, axis1=-2, axis2=-1)
+
+    def widened(self, deviation: Array) -> "Track":
+        added = np.tile(deviation**2, self.mean.shape[-1] // 2)
+        return Track(self.mean, self.covariance + np.diag(added))
+
+
+def associate(found: Array, earlier: Sequence[Track]) -> Track:
+    """Return a prior for the modes found: an earlier track of the same mode, where there is one.
+
+    Older tracks count too, since a line that recloses brings back the modes from before its trip.
+    """
+    prior = Track.unknown(found)
+    for track in earlier:
+        variances = track.variance.reshape(-1, 2) + _SHIFT**2
+        for mode, variance in zip(track.modes, variances, strict=True):
+            nearest = int(np.abs(found[:, 0] - mode[0]).argmin())
+            pair = 2 * nearest + np.arange(2)
+            mutual = np.abs(track.modes[:, 0] - found[nearest, 0]).min() == abs(
+                mode[0] - found[nearest, 0]
+            )
+            close = (np.abs(found[nearest] - mode) < _SAME_MODE).all()
+            if mutual and close and variance.prod() < prior.variance[pair].prod():
+                prior.mean[pair], prior.covariance[pair, pair] = mode, variance
+    return prior
+
+
+def disagreement(tracks: Track, voters: Array, earlier: Array) -> Array:
+    """Return each PMU's distance from the voters' median, scaled so that 1 is the gate.
+
+    A track is never taken to be more precise than the median one, so forged confidence gains
+    nothing. Of two voters, the one nearer to the `earlier` estimate stands in for the median.
+    """
+    if not voters.any():
+        return np.zeros(len(voters))
+    means, typical = tracks.mean[voters], np.median(tracks.variance[voters], axis=0)
+    variance = np.maximum(tracks.variance, typical)
+    centre = np.median(means, axis=0)
+    if len(means) > 2:
+        # Where one track stands for several local modes, honest PMUs scatter.
+        variance = np.maximum(variance, (1.48 * np.median(np.abs(means - centre), axis=0)) ** 2)
+    else:
+        centre = means[((means - earlier) ** 2 / typical).sum(axis=1).argmin()]
+    variance = variance + np.tile(TOLERANCE**2, len(centre) // 2)
+    distance = np.abs(tracks.mean - centre) / np.sqrt(variance)
+    clear = np.repeat(typical[1::2] < _CLEAR**2, 2)
+    return np.asarray(distance[:, clear].max(axis=1, initial=0) / _GATE)
+
+
+def fuse(tracks: Track, chosen: Array, capped: bool = True) -> Track:
+    """Average the chosen tracks' information, which is covariance intersection.
+
+    A sum would count the prior and the ambient forcing, which the PMUs share, once for each.
+    """
+    variance = tracks.variance[chosen]
+    weights = np.ones(len(variance))
+    if capped:
+        boldness = (np.median(variance, axis=0) / variance).max(axis=1, initial=_MOST_WEIGHT)
+        weights = _MOST_WEIGHT / boldness
+    information = np.linalg.inv(tracks.covariance[chosen]) * weights[:, None, None]
+    covariance = np.linalg.inv(information.sum(axis=0))
+    mean = covariance @ np.einsum("pij,pj->i", information, tracks.mean[chosen])
+    return Track(mean, (covariance + covariance.T) / 2 * weights.sum())

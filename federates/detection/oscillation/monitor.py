@@ -1,0 +1,242 @@
+"""What TFMP and BAF share: the history, grid events, the search for modes, and restoration."""
+
+from collections import deque
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from cosim.streams import Array
+from federates.detection.oscillation import neighbours, search, signals
+from federates.detection.oscillation.fusion import TOLERANCE, Track, associate
+from federates.detection.oscillation.model import ModalModel, Stretch
+
+# All in seconds.
+BATCH, HORIZON = 5, 15
+_SHORTEST_RING_DOWN = 4
+_AMBIENT_SEARCH = 30
+_RESTORING_MEMORY, _MEMORY = 120, 300
+# How far an event may have moved the modes, in Hz and damping ratio, until the ring-down tells.
+_UNSETTLED = np.array([0.05, 0.02])
+# A mode whose damping is known less well is mostly a blend of weak ones, and is not published.
+_WIDEST = 0.075
+# A real grid has more modes than the filters hold, so their own deviations are too small.
+_MODEL_ERROR = 1.5
+# Every track begins with this mode, unpublished. It takes up the governors' slow swing, which
+# would otherwise have to pass as drift noise, and drown the inter-area modes.
+_SLOW_SWING = [0.15, 0.3]
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a monitor knows at the end of one of its periods."""
+
+    modes: Array  # a row of frequency (Hz) and damping ratio per mode, by rising frequency
+    margins: Array  # half the width of their 95% intervals
+    scores: Array  # per PMU; above 1 it is left out
+    ambiguous: bool  # whether the PMUs that were fused are no majority of those that report
+    restored: Array  # the period's samples, with a column per PMU
+    substituted: Array  # which of those are estimates
+
+
+class Monitor:
+    """Follows the modes in evenly sampled signals. `push` it samples, with NaN for gaps.
+
+    For `HORIZON` seconds after a grid event, it searches the ring-down for modes and has `_refit`
+    estimate them from all of it. At other times `_advance` carries the estimate on. Given
+    `frequencies`, it follows those modes and does not search.
+    """
+
+    period: ClassVar[int]  # s between reports
+
+    def __init__(
+        self,
+        pmus: int,
+        rate: float,
+        random: np.random.Generator,
+        frequencies: Sequence[float] = (),
+        gate: bool = True,
+    ) -> None:
+        self.rate, self.random, self.gate = rate, random, gate
+        self.second = round(rate)
+        told = [[frequency, search.FIRST_DAMPING] for frequency in sorted(frequencies)]
+        self.track = Track.unknown(np.array([_SLOW_SWING, *told]))
+        self.scores = np.zeros(pmus)
+        self.history = np.empty((0, pmus))
+        self.distrusted = np.empty((0, pmus), dtype=bool)
+        self._searches = not told
+        self._waiting = np.empty((0, pmus))
+        self._seconds = 0
+        self._earlier: deque[Track] = deque(maxlen=3)
+        self._ambient = np.full(pmus, np.inf)
+        # Samples since the last event or else the start, and how many of them the event spoilt.
+        self._age, self._spoilt = 0, 0
+        self._disturbed, self._ready = False, False
+
+    def push(self, samples: Array, restore: bool = True) -> list[Report]:
+        """Take rows of samples, and return a report for each period that they complete."""
+        self._waiting = np.vstack([self._waiting, samples])
+        length, reports = self.period * self.second, []
+        while len(self._waiting) >= length:
+            newest, self._waiting = self._waiting[:length], self._waiting[length:]
+            self._update(newest)
+            reports.append(self._report(newest, restore))
+        return reports
+
+    def _refit(self, prior: Track, start: Array) -> None:
+        """Estimate `track` and `scores` afresh from the whole stretch, beginning at `start`."""
+        raise NotImplementedError
+
+    def _advance(self) -> None:
+        """Bring `track` and `scores` up to date with the newest period."""
+        raise NotImplementedError
+
+    @property
+    def calm(self) -> int:
+        """How many samples have come since the last event settled."""
+        return self._age - self._spoilt
+
+    @property
+    def span(self) -> int:
+        """How many of the latest samples the filters use."""
+        return min(self.calm, HORIZON * self.second)
+
+    @property
+    def ringing(self) -> bool:
+        return self._disturbed and self._age <= HORIZON * self.second
+
+    @property
+    def batch_ends(self) -> bool:
+        return self._seconds % BATCH == 0
+
+    def trusted(self, length: int) -> Array:
+        """Return the latest samples, with NaN for those that the gate has shut out."""
+        return np.where(self.distrusted[-length:] & self.gate, np.nan, self.history[-length:])
+
+    def stretch(self, samples: Array) -> Stretch:
+        """Prepare samples that end now for the filters."""
+        age = (self._age - len(samples)) / self.rate if self._disturbed else np.inf
+        return Stretch.of(samples, self.rate, age)
+
+    def ceiling(self) -> Array:
+        """Return the noise levels that each PMU's own past entitles it to."""
+        if not self.gate:
+            return np.full_like(self.model.levels, np.inf)
+        return 2 * self.model.steady_levels
+
+    def disturb(self, samples_ago: int) -> None:
+        """Take note of a grid event, after which the modes may be others."""
+        if self._ready:
+            self._earlier.append(self.track)
+            self.track = self.track.widened(_UNSETTLED)
+        self._age, self._spoilt, self._disturbed, self._ready = samples_ago, 0, True, False
+
+    def _update(self, newest: Array) -> None:
+        kept = -_MEMORY * self.second
+        self.history = np.vstack([self.history[kept:], newest])
+        self.distrusted = np.vstack([self.distrusted[kept:], np.zeros(newest.shape, dtype=bool)])
+        self._age += len(newest)
+        self._seconds += self.period
+        if ago := signals.last_event(self.history, len(newest), self.rate):
+            self.disturb(ago)
+        if self.batch_ends or not np.isfinite(self._ambient).any():
+            self._measure_ambient()
+        if self._age < _SHORTEST_RING_DOWN * self.second or not hasattr(self, "model"):
+            return
+        if not self._ready or (self.ringing and self.batch_ends):
+            self._revise()
+        elif not self._found_ambient_modes():
+            self._advance()
+
+    def _measure_ambient(self) -> None:
+        """Follow each PMU's power in its quietest spells, which a ring-down must stand above."""
+        recent = self.history[-BATCH * self.second :]
+        heard = np.isfinite(recent).sum(axis=0) >= 2 * self.second
+        if not heard.any():
+            return
+        power = signals.swing_power(
+            signals.smoothed(signals.bridged(recent, self.second)), self.rate
+        )
+        power = np.where(heard, power, np.median(power[heard]))
+        self._ambient = np.minimum(power, 1.1 * self._ambient)
+        if not hasattr(self, "model"):
+            self.model = ModalModel(self.rate, self._ambient)
+            self._age = min(self._age, len(recent))
+
+    def _revise(self) -> None:
+        prior, start, power = self.track, self.track.modes, 0.0
+        if self._disturbed:
+            if not self._ready:
+                self._spoilt = signals.settling(self.history[-self._age :], self.rate)
+                self._fallback = self.track
+            samples = self.history[-self.span :]
+            power = float(signals.lower_median(signals.swing_power(samples, self.rate)))
+            power *= self.span / self.rate
+            found = start
+            if self._searches:
+                found = search.ring_down_modes(samples, self.rate, float(np.median(self._ambient)))
+                found = np.vstack([_SLOW_SWING, found])
+            # Close modes merge, and weak ones sink into the noise, as the ring-down goes on.
+            found = start if self._ready and len(found) < len(start) else found
+            prior = associate(found, self._earlier) if len(found) > 1 else self._fallback
+            start = found if len(found) > 1 else prior.modes
+        self._restart(prior, start, power)
+
+    def _found_ambient_modes(self) -> bool:
+        calm = self._age - HORIZON * self.second * self._disturbed
+        if not self._searches or self._seconds % _AMBIENT_SEARCH or calm < 55 * self.second:
+            return False
+        found = np.vstack([_SLOW_SWING, search.ambient_modes(self.trusted(calm), self.rate)])
+        if len(found) <= len(self.track.modes):
+            return False
+        prior = associate(found, [self.track])
+        self._restart(prior, prior.modes, 0.0)
+        return True
+
+    def _restart(self, prior: Track, start: Array, power: float) -> None:
+        self.model.reset(start, self._ambient, power)
+        self._ready, self.track = True, prior
+        self._refit(prior, start.ravel())
+
+    def _report(self, newest: Array, restore: bool) -> Report:
+        doubted = Track(self.track.mean, _MODEL_ERROR**2 * self.track.covariance).widened(TOLERANCE)
+        margins = 1.96 * np.sqrt(doubted.variance).reshape(-1, 2)
+        order = 1 + np.argsort(self.track.modes[1:, 0])
+        if self._searches:
+            order = order[
+                (margins[order, 1] < _WIDEST) & (self.track.modes[order, 1] < search.MOST_DAMPING)
+            ]
+        reporting = np.isfinite(newest).mean(axis=0) > 0.5
+        ambiguous = (
+            reporting.any() and 2 * np.sum(reporting & (self.scores <= 1)) <= reporting.sum()
+        )
+        restored = self.trusted(len(newest))
+        gaps = np.isnan(restored)
+        if restore and hasattr(self, "model"):
+            for pmu in np.flatnonzero(gaps.any(axis=0)):
+                estimate = self._restore(pmu, np.flatnonzero(gaps.mean(axis=0) < 0.3), len(newest))
+                restored[:, pmu] = np.where(gaps[:, pmu], estimate, restored[:, pmu])
+        modes, scores = self.track.modes[order], self.scores.copy()
+        substituted = gaps & np.isfinite(restored)
+        return Report(modes, margins[order], scores, bool(ambiguous), restored, substituted)
+
+    def _restore(self, pmu: int, others: Array, length: int) -> Array:
+        """Predict a PMU from the others, and let the smoother supply what they cannot."""
+        samples = self.trusted(_RESTORING_MEMORY * self.second)
+        fitted = neighbours.predict(samples, pmu, others, length)
+        span = max(self.span, length)
+        guide = (
+            np.zeros(span) if fitted is None else signals.bridged(fitted[0][-span:, None], 5)[:, 0]
+        )
+        rest = samples[-span:, pmu] - guide
+        if np.isfinite(rest).sum() < 2 * self.second or not self._ready:
+            return np.full(length, np.nan) if fitted is None else guide[-length:]
+        alone = copy(self.model)
+        alone.levels = self.model.levels[[pmu]]
+        if fitted is not None:
+            # The neighbours bring the drift, whose slope would run away over a long gap.
+            alone.levels[:, [alone.modes + 1, -2]] = 0
+        smoothed = alone.smooth(self.stretch(rest[:, None]), self.track.mean)[0][0]
+        return np.asarray(guide + smoothed)[-length:]

@@ -1,0 +1,76 @@
+"""Statistics of signals with gaps, a column per PMU, and the grid events that they show."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from cosim.streams import Array, wrap_angle
+
+_EVENT_RATIO = 6.0
+LEAST_POWER = 1e-12  # Hz²; what noise-free signals are taken to have
+
+
+def bridged(values: Array, longest: int, angles: bool = False) -> Array:
+    """Return each column with its gaps of up to `longest` rows interpolated."""
+    known = np.isfinite(values)
+    if known.all():
+        return values
+    rows = np.arange(len(values))[:, None]
+    before = np.maximum.accumulate(np.where(known, rows, 0))
+    after = np.minimum.accumulate(np.where(known, rows, len(values) - 1)[::-1])[::-1]
+    start = np.take_along_axis(values, before, axis=0)
+    change = np.take_along_axis(values, after, axis=0) - start
+    share = (rows - before) / np.maximum(after - before, 1)
+    filled = start + share * (wrap_angle(change) if angles else change)
+    return np.where(after - before <= longest + 1, filled, values)
+
+
+def lower_median(values: Array, axis: int = 0) -> Array:
+    """Return the median of the values that are not NaN: the lower one, so that of two the less."""
+    middle = np.maximum(np.sum(~np.isnan(values), axis=axis, keepdims=True) - 1, 0) // 2
+    return np.take_along_axis(np.sort(values, axis=axis), middle, axis=axis).squeeze(axis)
+
+
+def known_mean(values: Array, axis: int = 0) -> Array:
+    """Return the mean of the values that are not NaN, or zero if there are none."""
+    return np.asarray(np.nansum(values, axis) / np.maximum(np.sum(~np.isnan(values), axis), 1))
+
+
+def smoothed(samples: Array) -> Array:
+    """Return two rows fewer, with the same poles but little of the noise above the modes."""
+    return np.asarray(samples[:-2] + 2 * samples[1:-1] + samples[2:]) / 4
+
+
+def swing_power(samples: Array, rate: float) -> Array:
+    """Return each column's mean square, without what changes more slowly than about 0.2 Hz."""
+    filled = bridged(samples, len(samples))
+    filled = np.where(np.isnan(filled), known_mean(samples), filled)
+    degree = 1 + round(0.4 * len(samples) / rate)
+    slow = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, len(filled)), degree))
+    swing = np.where(np.isnan(samples), np.nan, filled - slow.Q @ (slow.Q.T @ filled))
+    return np.maximum(known_mean(swing**2), LEAST_POWER)
+
+
+def _jolts(samples: Array) -> Array:
+    """Return how sharply most PMUs bend at each sample. A minority cannot raise this."""
+    return lower_median(np.abs(np.diff(samples, 2, axis=0)), axis=1)
+
+
+def last_event(samples: Array, newest: int, rate: float) -> int | None:
+    """Return how many samples ago the last grid event among the `newest` ones came, if any did."""
+    span = round(2 * rate)
+    jolts = _jolts(samples[-(newest + span + 2) :])
+    if len(jolts) <= span:
+        return None
+    before = sliding_window_view(jolts[:-1], span)
+    usual = np.sqrt(known_mean(before**2, axis=1) + LEAST_POWER)
+    sharp = (jolts[span:] > _EVENT_RATIO * usual) & (np.isnan(before).mean(axis=1) < 0.5)
+    return int(sharp[::-1].argmax()) + 1 if sharp.any() else None
+
+
+def settling(samples: Array, rate: float) -> int:
+    """Return how many samples, from an event on, belong to the fault and not to the ring-down."""
+    second = round(rate)
+    jolts = _jolts(samples[: 2 * second])
+    usual = np.sqrt(known_mean(jolts[second:] ** 2) + LEAST_POWER)
+    sharp = np.flatnonzero(jolts[:second] > _EVENT_RATIO * usual)
+    return max(int(sharp.max(initial=0)) + 1, round(0.2 * rate))
