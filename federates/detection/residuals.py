@@ -20,6 +20,7 @@ class _Fit:
         )
         pivots = np.abs(np.diag(triangle))
         self._basis = basis[:, pivots > 1e-10 * pivots[0]]
+        self._conjugate = self._basis.conj()
         freedom = 2 * (int(usable.sum()) - self._basis.shape[1])
         self.limit = float(chdtri(freedom, false_alarms)) if freedom > 0 else np.inf
         # Each group's block of the residual covariance, I - Q Qᴴ. Padding points at a zero row.
@@ -32,10 +33,15 @@ class _Fit:
     def test(self, measured: Array) -> tuple[Array, Array]:
         """Return each sample's sum of squared residuals, and each group's normalised residual."""
         measured = measured * self._usable
-        residual = measured - (measured @ self._basis.conj()) @ self._basis.T
-        grouped = np.pad(residual, ((0, 0), (0, 1)))[:, self._members].transpose(1, 0, 2)
-        normalised = (np.abs(grouped @ self._whiten) ** 2).sum(axis=2).T
-        return (np.abs(residual) ** 2).sum(axis=1), normalised
+        residual = np.zeros((len(measured), len(self._usable) + 1), complex)
+        np.subtract(measured, measured @ self._conjugate @ self._basis.T, out=residual[:, :-1])
+        grouped = residual.take(self._members, axis=1).transpose(1, 0, 2)
+        return _squared_norm(residual), _squared_norm(grouped @ self._whiten).T
+
+
+def _squared_norm(vectors: Array) -> Array:
+    parts = np.ascontiguousarray(vectors, complex).view(float)
+    return np.asarray(np.einsum("...i,...i", parts, parts))
 
 
 class ResidualTest:
@@ -70,10 +76,15 @@ class ResidualTest:
                 scores[rows, worst] = np.maximum(scores[rows, worst], ratio)
                 usable[rows] &= self._group != worst[:, None]
                 failed += rows[ratio > 1].tolist()
+            if not failed:
+                break
             pending = np.array(failed, dtype=np.intp)
         return scores
 
     def _by_pattern(self, usable: Array, rows: Array) -> Iterator[tuple[_Fit, Array]]:
+        if len(rows) and (usable[rows] == usable[rows[0]]).all():
+            yield self._fit(usable[rows[0]].tobytes()), rows
+            return
         patterns: dict[bytes, list[int]] = {}
         for row in rows:
             patterns.setdefault(usable[row].tobytes(), []).append(row)

@@ -8,6 +8,7 @@ import numpy as np
 from cosim import Block, Channel, Stream
 from grids.network import Array, Network
 
+_CACHED_VALUES = 64_000
 _BRANCH_QUANTITIES = [
     (f"{quantity}_{end}", unit, 0.0)
     for end in ("from", "to")
@@ -46,16 +47,22 @@ class NetworkStreams:
         self, time: Array, vm: Array, va: Array, freq: Array, closed: Array
     ) -> dict[str, Block]:
         """`closed` lists the branches, then the generators. `freq` is NaN at a dead bus."""
-        network = self._network
-        voltage = vm * np.exp(1j * va)
-        currents = network.currents(voltage, closed[:, : len(network.branches)])
-        tables = []
-        for current, buses in zip(currents, network.ends, strict=True):
-            power = voltage[:, buses] * current.conj()
-            tables += [np.abs(current), np.angle(current), power.real, power.imag]
+        voltage, flows = vm * np.exp(1j * va), np.empty((len(time), len(self.branches)))
+        # A large grid goes a few rows at a time, which keeps the work in the processor's cache.
+        height = max(_CACHED_VALUES // (len(self.branches) + 1), 1)
+        for first in range(0, len(time), height):
+            rows = slice(first, first + height)
+            self._fill(flows[rows], voltage[rows], closed[rows, : len(self._network.branches)])
         buses = interleaved([vm, va, freq])
         return {
             "buses": self.buses.block(time, buses, missing=np.isnan(buses)),
-            "branches": self.branches.block(time, interleaved(tables)),
+            "branches": self.branches.block(time, flows),
             "breakers": self.breakers.block(time, closed),
         }
+
+    def _fill(self, flows: Array, voltage: Array, closed: Array) -> None:
+        network = self._network
+        table = flows.reshape(*closed.shape, 2, 4)
+        for end, current in enumerate(network.currents(voltage, closed)):
+            table[..., end, 0], table[..., end, 1] = np.abs(current), np.angle(current)
+            table.view(complex)[..., end, 1] = voltage.take(network.ends[end], 1) * current.conj()
