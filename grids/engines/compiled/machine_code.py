@@ -5,9 +5,12 @@ takes longer than most runs, and it does not notice when a function that is call
 """
 
 import hashlib
+import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -16,6 +19,7 @@ from filelock import FileLock
 from grids.systems import cache_folder
 
 _loaded: dict[str, int] = {}
+_loading = threading.Lock()  # Two grids of a federation start at once.
 
 
 def address(name: str, source: str, define: Callable[[], tuple[Any, Any]]) -> int:
@@ -25,21 +29,27 @@ def address(name: str, source: str, define: Callable[[], tuple[Any, Any]]) -> in
     signature, and is called only if it has to be compiled.
     """
     symbol = f"{name}_{hashlib.sha256((_target() + source).encode()).hexdigest()[:20]}"
-    if symbol not in _loaded:
-        path = cache_folder() / "kernels" / f"{symbol}.bin"
-        content = _read(path)
-        if content is None:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with FileLock(path.with_suffix(".lock")):
-                content = _read(path)
-                if content is None:
-                    content = _compile(symbol, *define())
-                    path.write_bytes(hashlib.sha256(content).digest() + content)
-        _loaded[symbol] = _load(symbol, content)
+    with _loading:
+        if symbol not in _loaded:
+            path = cache_folder() / "kernels" / f"{symbol}.bin"
+            _loaded[symbol] = _load(symbol, _read(path) or _make(path, define))
     return _loaded[symbol]
 
 
-def _read(path: Any) -> bytes | None:
+def _make(path: Path, define: Callable[[], tuple[Any, Any]]) -> bytes:
+    """Compile a function, unless another process has while this one waited for its turn."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(path.with_suffix(".lock")):
+        content = _read(path)
+        if content is None:
+            content = _compile(path.stem, *define())
+            # Without room to keep it, this run can still use it.
+            with suppress(OSError):
+                path.write_bytes(hashlib.sha256(content).digest() + content)
+    return content
+
+
+def _read(path: Path) -> bytes | None:
     """Return a file's content, unless it is missing, half written or damaged."""
     data = path.read_bytes() if path.exists() else b""
     return data[32:] if hashlib.sha256(data[32:]).digest() == data[:32] else None
