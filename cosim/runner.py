@@ -2,8 +2,8 @@
 
 import platform
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from functools import cache
 from importlib import metadata
@@ -12,7 +12,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from cosim import documents, folders, intervals, scenario, units
+from cosim import comparison, documents, folders, intervals, scenario, units
 from cosim.documents import Document
 from cosim.errors import InputError, Problem, RunError, suggest
 from cosim.plan import Plan
@@ -35,6 +35,7 @@ _PARTS = (
     "attacks.csv",
     "report.html",
     "logs",
+    comparison.FOLDER,
 )
 _RESERVE_BYTES = 256 * 1024
 
@@ -99,8 +100,12 @@ def execute(
     if remote:
         check_names(plan, remote.names)
         transport = "zmq"
+    serving = needs_real_time(plan)
+    # Real equipment and other hosts take part once, so such a run goes without its variants.
+    variants = {} if realtime or serving or remote else comparison.variants(plan)
+    _spare_inputs(plan, out)
     folder = plan.context.folder = folders.claim(out, plan.scenario.name, _PARTS, overwrite)
-    summary = _first_summary(plan, transport)
+    summary = _first_summary(plan, transport) | ({"variants": list(variants)} if variants else {})
     # Given back at the end, so that even on a full disk the summary can say what happened.
     reserve = folder / "logs" / ".reserve"
     try:
@@ -113,7 +118,6 @@ def execute(
         raise RunError(f"cannot write to {folder}: {error.strerror}.", folder) from error
 
     outcome, spools = Outcome(), Spools(folder / "streams", recorded_streams(plan))
-    serving = needs_real_time(plan)
     if serving and not realtime:
         progress.announce(f'The run is in real time, which "{serving[0]}" needs.')
     pacer = Pacer(allowed_lag, plan.header.duration, outcome) if realtime or serving else None
@@ -136,7 +140,35 @@ def execute(
     summary["timing"] = {"setup_s": stepping_began - began, "stepping_s": ended - stepping_began}
     with suppress(OSError):
         reserve.unlink()
-    return _conclude(folder, summary, outcome, report)
+    result = _conclude(folder, summary, outcome)
+    try:
+        if result.status in ("completed", "collapsed"):
+            _run_variants(variants, folder, transport, report, progress)
+    finally:
+        if report:
+            _write_report(result)
+    return result
+
+
+def _run_variants(
+    variants: Mapping[str, Document], folder: Path, transport: str, report: bool, progress: Progress
+) -> None:
+    for name, document in variants.items():
+        progress.announce(f"Variant {name}")
+        out = folder / comparison.FOLDER / name
+        result = execute(document, out, transport=transport, report=report, progress=progress)
+        if result.status == "interrupted":
+            raise KeyboardInterrupt
+        if result.status == "failed":
+            raise RunError(f'in the variant "{name}", {result.summary["cause"]}', folder)
+
+
+def _spare_inputs(plan: Plan, out: str | Path | None) -> None:
+    """Refuse to write over a result that this run replays."""
+    if out is not None:
+        folder = Path(out).expanduser().resolve()
+        if any(file == folder or file.parent == folder / _PARTS[0] for file in plan.scenario.files):
+            raise InputError(Problem("is what this run reads. Choose another folder.", str(out)))
 
 
 def _seconds(tolerance: float | str) -> float:
@@ -168,28 +200,37 @@ def _first_summary(plan: Plan, transport: str) -> dict[str, Any]:
     }
 
 
-def _conclude(folder: Path, summary: dict[str, Any], outcome: Outcome, report: bool) -> Run:
+def _conclude(folder: Path, summary: dict[str, Any], outcome: Outcome) -> Run:
     summary |= {"status": outcome.status, "cause": outcome.cause, "simulated_s": outcome.simulated}
     for name, status in outcome.statuses.items():
         facts = summary["federates"][name]
         facts["notes"] = status.get("notes", facts["notes"])
         summary["federates"][name] = status.get("summary", {}) | facts
-    try:
+    with _writing(folder, summary):
         write_json(folder / "summary.json", summary)
         result = Run(folder)
         result.summary["detectors"] = score_run(result)
         write_json(folder / "summary.json", result.summary)
         write_csv(folder / "alarms.csv", intervals.COLUMNS, map(asdict, result.alarm_intervals))
         write_csv(folder / "attacks.csv", intervals.COLUMNS, map(asdict, result.attack_intervals))
-        if report:
-            from cosim.report.run_page import write_report
-
-            write_report(result)
-    except OSError as error:
-        failed = outcome.cause if outcome.status == "failed" else None
-        cause = failed or f"cannot write to {folder}: {error.strerror}."
-        raise RunError(cause, folder) from error
     return result
+
+
+def _write_report(result: Run) -> None:
+    from cosim.report.run_page import write_report
+
+    with _writing(result.folder, result.summary):
+        write_report(result)
+
+
+@contextmanager
+def _writing(folder: Path, summary: Mapping[str, Any]) -> Iterator[None]:
+    """Report a failure to write, unless the run had failed already: the first cause counts."""
+    try:
+        yield
+    except OSError as error:
+        failed = summary["cause"] if summary["status"] == "failed" else None
+        raise RunError(failed or f"cannot write to {folder}: {error.strerror}.", folder) from error
 
 
 @cache

@@ -78,7 +78,7 @@ class Dashboard(Bar):
             if len(columns := block.stream.find(quantity)):
                 values, unit = block.values[-1, columns], block.stream.channels[columns[0]].unit
                 low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-                found.append(f"{low:.5g}-{high:.5g} {unit}" if low <= high else f"no {label}")
+                found.append(f"{low:.5g} to {high:.5g} {unit}" if low <= high else f"no {label}")
         return found
 
     def _print_alarms(self) -> None:

@@ -38,7 +38,7 @@ def run(
 ) -> None:
     """Run a scenario; with none, the demo."""
     from cosim import runner, scenario
-    from cosim.report import verdict
+    from cosim.report import variants, verdict
     from cosim.runtime.remote import Remote
 
     if listen and not remote:
@@ -67,6 +67,7 @@ def run(
             say(f"{name}: {note}", "dim")
     show_table(verdict.attack_table(result))
     show_table(verdict.detector_table(result))
+    show_table(variants.impact_table(result))
     if paced := result.summary.get("realtime"):
         allowed, worst = 1e3 * paced["tolerance_s"], 1e3 * paced["worst_lag_s"]
         say(
@@ -112,7 +113,7 @@ def _address(text: str, option: str) -> Address:
 @app.command()
 def check(source: Scenario, overrides: Overrides = None) -> None:
     """Validate a scenario or a study without running it, and report every problem at once."""
-    from cosim import scenario
+    from cosim import comparison, scenario
     from cosim.plan import Plan
 
     if _is_study(source):
@@ -124,6 +125,7 @@ def check(source: Scenario, overrides: Overrides = None) -> None:
         say(f"{source} is ready to run: {counted(len(points), 'point')}.", "green")
         return
     plan = Plan(scenario.read(source, overrides or ()), Bar("").announce)
+    comparison.variants(plan)
     for name, federate in plan.federates.items():
         for note in [*federate.notes, *federate.diagnose()]:
             say(f"{name}: {note}")
@@ -135,9 +137,10 @@ def _is_study(source: str) -> bool:
 
     try:
         known = registry.bundled(registry.STUDIES) | registry.bundled()
-        return "scenario" in documents.read(documents.locate(source, known, "scenario")).data
+        keys = documents.read(documents.locate(source, known, "scenario")).data
     except ValueError:
         return False
+    return "scenario" in keys and "federates" not in keys
 
 
 @app.command("report")

@@ -37,21 +37,20 @@ def read_capture(path: Path) -> Recording:
         advice = "Start the capture before the client connects, so that it has the CFG-2 frame."
         raise refusal(path, " ".join(["holds no C37.118 data that can be read.", *notes, advice]))
     stream, columns = merged([(source, layout.stream) for source, layout, _ in parts])
-    assert stream.rate
+    rate = stream.rate
+    assert rate
     zero = min(frame.second for _, _, stretch in parts for frame in stretch.frames)
     ticks = []
     for _, layout, stretch in parts:
         base = layout.configuration.time_base
         time = np.array([frame.second - zero + frame.fraction / base for frame in stretch.frames])
-        ticks.append(np.rint(time * stream.rate).astype(np.int64))
+        ticks.append(np.rint(time * rate).astype(np.int64))
     known, rows = np.unique(np.concatenate(ticks), return_index=True)
     packets = [packet for _, _, stretch in parts for packet in stretch.packets]
-    check_span(path, known, len(stream), stream.rate, lambda row: f"packet {packets[rows[row]]}")
+    check_span(path, known, len(stream), rate, lambda row: f"packet {packets[rows[row]]}")
     count = int(known[-1] - known[0]) + 1
-    stream = replace(stream, meta={**stream.meta, **utc_text(zero + known[0] / stream.rate)})
-    block = stream.block(
-        np.arange(count) / stream.rate, np.zeros((count, len(stream))), missing=True
-    )
+    stream = replace(stream, meta={**stream.meta, **utc_text(zero + known[0] / rate)})
+    block = stream.block(np.arange(count) / rate, np.zeros((count, len(stream))), missing=True)
     for (_, layout, stretch), own, chosen in zip(parts, ticks, columns, strict=True):
         cells = np.ix_(own - known[0], chosen)
         block.values[cells], block.quality[cells] = layout.decode([f.body for f in stretch.frames])

@@ -269,7 +269,7 @@ def _binary_samples(path: Path, data: bytes, found: _Configuration) -> tuple[Arr
     rows = np.frombuffer(data, record, len(data) // record.itemsize)
     check_size(path, len(rows), len(found.channels))
     # Sample numbers that do not count up show that the rows are not as wide as was declared.
-    if (wrong := np.flatnonzero(np.diff(rows["count"].astype(np.int64)) % 2**16 != 1)).size:
+    if (wrong := np.flatnonzero(np.diff(rows["count"].astype(np.uint16)) != 1)).size:
         raise refusal(
             path,
             f"sample {wrong[0] + 2}, at byte {(wrong[0] + 1) * record.itemsize}, is out of "

@@ -56,8 +56,8 @@ class Heading:
 def split_unit(cell: str) -> tuple[str, tuple[str, float] | None]:
     """Take the unit off `Angle (deg)`, `Angle [°]` or `angle_deg`."""
     match = _BRACKETS.search(cell) or _SUFFIX.search(cell)
-    if match and match[1].lower() in SCALES:
-        return cell[: match.start()].strip(), SCALES[match[1].lower()]
+    if match and (unit := match[1].lower().replace(" ", "")) in SCALES:
+        return cell[: match.start()].strip(), SCALES[unit]
     return cell, None
 
 
@@ -75,7 +75,7 @@ def read_heading(cells: Sequence[str], unit_cell: str, before: Heading | None) -
     texts = []
     for cell in cells:
         text, found = split_unit(cell)
-        scale = scale or found
+        scale = found if scale in (None, SCALES["-"]) and found else scale
         texts += [text] if text else []
     unit, factor = scale or (None, 1.0)
     if len(texts) == 1 and _OWN.fullmatch(texts[0]):

@@ -10,20 +10,21 @@ from cosim.streams import Channel, Quality, Stream
 
 # The uptime is the last bracket before the sample: syslog puts the process id in an earlier one.
 _SAMPLE = re.compile(
-    r"\[ *(\d{1,10}\.\d{1,9})\]:? +(?:\[[^\]]{0,80}\] +)?master offset +([-+]?\d{1,19}) +s(\d)"
-    r" +freq +([-+]?\d{1,12}) +path delay +([-+]?\d{1,19})\s*$"
+    r"\[ *(\d{1,10}\.\d{1,9})\]:? +(?:\[[^\]]{0,80}\] +)?master +offset +([-+]?\d{1,19}) +s(\d)"
+    r" +freq +([-+]?\d{1,12}) +path +delay +([-+]?\d{1,19})\s*$"
 )
+_DRESSING = re.compile(r"\x1b\[[\d;]*m|[\0\t\xa0]")  # what a terminal or a clipboard adds
 _QUANTITIES = (("error", "s"), ("adjustment", "s/s"), ("delay", "s"))
 
 
 def read_ptp4l(path: Path, text: str) -> Recording:
     """Read the lines with `master offset`. The clock is named after the file."""
     lines, rows, damaged = [], [], []
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate(_DRESSING.sub(" ", text).split("\n"), 1):
         if match := _SAMPLE.search(line):
             lines.append(number)
             rows.append(list(map(float, match.groups())))
-        elif "master offset" in line:
+        elif "offset" in line or "path delay" in line:
             damaged.append(number)
     if not rows:
         raise refusal(

@@ -94,7 +94,7 @@ def steady_rate(time: Array) -> float | None:
         return None
     rough = 1 / steps[steps < 1.6 * typical].mean()
     exact = np.rint(steps * rough).sum() / ordered[-1]
-    candidates = [rate for rate in _USUAL_RATES if abs(rate / rough - 1) < 0.1]
+    candidates: list[float] = [rate for rate in _USUAL_RATES if abs(rate / rough - 1) < 0.1]
     for guess in (exact, rough):
         candidates.append(round(guess) if guess >= 1 else 1 / float(f"{1 / guess:.3g}"))
     for rate in [*candidates, exact]:

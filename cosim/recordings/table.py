@@ -4,10 +4,10 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +31,8 @@ Row = tuple[int, list[str]]  # its line, and its cells
 
 _TIME = re.compile(r"(?i)(utc[ _]?)?(t|date|(date[ _/]?)?time([ _]?stamp)?|utc|seconds)([ _]\w+)?")
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?")
-_WORDS = dict.fromkeys(["", "-", "--", "na", "n/a", "#n/a", "null", "none"], "nan")
+_WORDS = dict.fromkeys(["", "-", "--", "na", "n/a", "null", "none"], "nan")
+_WORDS |= dict.fromkeys(["#n/a", "#div/0!", "#value!", "#num!"], "nan")
 _WORDS |= {"true": "1", "false": "0"}
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _HEADER_LINES = 200
@@ -63,11 +64,11 @@ def read_table(path: Path, text: str, angles: str | None = None) -> Recording:
         raise refusal(path, error.message, body[error.row][0]) from None
     found: list[tuple[Heading, Array]] = []
     for position in (i for i in range(width) if i not in timing):
-        label, cells = " ".join(filter(None, names[position])), columns[position]
+        label, column = " ".join(filter(None, names[position])), columns[position]
         try:
-            values = _numbers(cells, decimal)
+            values = _numbers(column, decimal)
         except BadCell as error:
-            if any(_NUMBER.match(cell) and not is_moment(cell) for cell in cells):
+            if any(_NUMBER.match(cell) and not is_moment(cell) for cell in column):
                 message = f'column {position + 1}, "{label[:60]}": {error.message}'
                 raise refusal(path, message, body[error.row][0]) from None
             notes.append(f'column {position + 1}, "{label[:60]}", is text, and was left out.')
@@ -111,8 +112,9 @@ def _split(path: Path, text: str) -> tuple[list[Row], list[Row], list[int], str]
             apart = True  # a title, a remark or an empty row
         elif not all(_NUMBER.fullmatch(cell) or is_moment(cell) for cell in cells if cell):
             header, timing = ([], [0]) if apart else (header, timing)
-            header.append((line, list(map(spreadsheet_original, cells))))
-            timing, apart = _time_columns(cells) or timing, False
+            plain = [unicodedata.normalize("NFKC", spreadsheet_original(cell)) for cell in cells]
+            header.append((line, plain))
+            timing, apart = _time_columns(plain) or timing, False
         elif header and not first:
             header.append((line, cells))  # bus numbers
     message = "expected a header that names the columns, and below it rows that start with a time."
@@ -139,7 +141,9 @@ def _header_cells(
     if len(rows) > 1:
         # A station's name is often written once, over all of its columns.
         top = ["" if i in timing else cell for i, cell in enumerate(rows[0])]
-        filled = accumulate(top, lambda left, cell: cell or left)
+        filled = list(top)
+        for i in range(1, width):
+            filled[i] = top[i] or filled[i - 1]
         below = [any(row[i] for row in rows[1:]) and i not in timing for i in range(width)]
         rows[0] = [new if b else old for old, new, b in zip(rows[0], filled, below, strict=True)]
     return [list(column) for column in zip(*rows, strict=True)], units

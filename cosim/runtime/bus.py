@@ -26,6 +26,7 @@ RANK_STEP = 1e-6
 STOP = "stop"
 # Below the range from which Linux takes the ports of outgoing connections.
 _PORTS = range(20_000, 32_000, 500)
+_TIMED_OUT = 504
 _QUIET = "--consoleloglevel=no_print"
 
 BusError = helics.HelicsException
@@ -86,11 +87,14 @@ class Broker:
         gone = ("disconnected", "error")
         return [f["attributes"]["name"] for f in found if f["state"] not in gone]
 
+    def is_silent(self, federate: str) -> bool:
+        """Ask a federate's core, which answers however busy it is. A dead one takes 15 s."""
+        answer = _ask(helics.helicsQueryBrokerExecute, self._broker, federate, "current_time")
+        return isinstance(answer, dict) and answer.get("error", {}).get("code") == _TIMED_OUT
+
     def abort(self, federates: Iterable[str], cause: str) -> None:
         """Release every federate that is waiting, for a cue or for its time."""
-        for name in federates:
-            helics.helicsCoreSendCommand(self._core, name, STOP, helics.helicsErrorInitialize())
-        _raise_everywhere(self._core, cause)
+        _abort(self._core, federates, cause)
 
     def close(self) -> None:
         with suppress(BusError):
@@ -116,8 +120,8 @@ class Core:
         helics.helicsCoreConnect(self._core)
         return _ask(helics.helicsQueryCoreExecute, self._core, "global_value", key)
 
-    def abort(self, cause: str) -> None:
-        _raise_everywhere(self._core, cause)
+    def abort(self, federate: str, cause: str) -> None:
+        _abort(self._core, [federate], cause)
 
     def close(self) -> None:
         with suppress(BusError):
@@ -239,7 +243,9 @@ def _ask(execute: Callable[[Any, Any], Any], asker: Any, target: str, question: 
         helics.helicsQueryFree(query)
 
 
-def _raise_everywhere(core: Any, cause: str) -> None:
+def _abort(core: Any, federates: Iterable[str], cause: str) -> None:
+    for name in federates:
+        helics.helicsCoreSendCommand(core, name, STOP, helics.helicsErrorInitialize())
     with suppress(BusError):
         # Unlike its siblings, this wrapper does not encode its text.
         helics.helicsCoreGlobalError(core, -1, cause.encode())

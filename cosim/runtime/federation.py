@@ -1,6 +1,5 @@
 """Starts the broker and the federates, watches them, and leaves nothing running."""
 
-import threading
 import time
 from collections.abc import Callable, Sequence
 
@@ -9,6 +8,7 @@ from cosim.runtime.bus import Broker, BusError
 from cosim.runtime.members import Member, ProcessMember, ThreadMember
 from cosim.runtime.recorder import Outcome, Recorder, Watcher
 from cosim.runtime.remote import Remote, RemoteMember, fingerprint
+from cosim.runtime.task import Task
 from cosim.storage import Spools
 
 PATIENCE = 3.0  # s that federates get to stop by themselves
@@ -37,15 +37,14 @@ def federate(
             else:
                 members.append(kind(plan, name, broker))
         recorder = Recorder(plan, broker.connect("cosim"), spools, outcome, watchers)
-        recording = threading.Thread(target=recorder.run, name="recorder", daemon=True)
-        recording.start()
+        recording = Task("recorder", recorder.run)
         for member in members:
             member.launch()
         _watch(recording, recorder, members, outcome, on_progress, plan.header.timeout)
     except KeyboardInterrupt:
         outcome.end("interrupted", "stopped by the user")
         if recording:
-            recording.join(PATIENCE)
+            recording.wait(PATIENCE)
     except (BusError, OSError) as error:
         outcome.end("failed", f"the federation could not start: {error}")
     finally:
@@ -54,15 +53,16 @@ def federate(
 
 
 def _watch(
-    recording: threading.Thread,
+    recording: Task,
     recorder: Recorder,
     members: Sequence[Member],
     outcome: Outcome,
     on_progress: Callable[[float], None],
     timeout: float,
 ) -> None:
-    while recording.is_alive():
-        recording.join(0.1)
+    ended = False
+    while not ended:
+        ended = recording.wait(0.1)
         on_progress(outcome.simulated)
         for member in members:
             if cause := member.trouble():
@@ -75,9 +75,9 @@ def _watch(
 
 
 def _dismiss(
-    broker: Broker, recording: threading.Thread | None, members: Sequence[Member], outcome: Outcome
+    broker: Broker, recording: Task | None, members: Sequence[Member], outcome: Outcome
 ) -> None:
-    orderly = recording is not None and not recording.is_alive()
+    orderly = recording is not None and recording.wait(0)
     deadline = time.monotonic() + PATIENCE
 
     def all_ended() -> bool:
@@ -93,5 +93,5 @@ def _dismiss(
     deadline = time.monotonic() + 1
     all_ended()
     if recording:
-        recording.join(PATIENCE)
+        recording.wait(PATIENCE)
     broker.close()

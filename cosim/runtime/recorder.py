@@ -45,12 +45,15 @@ class Watcher(Protocol):
 
     def prepare(self, plan: Plan, pacer: "Pacer | None") -> None:
         """Run once, before `streams` is read. There is a pacer if the run is in real time."""
+        return
 
     def before(self, window: Window) -> None:
         """Run before any federate may start on this window."""
+        return
 
     def after(self, window: Window, packed: Mapping[str, bytes]) -> None:
         """Run once the window's blocks are recorded."""
+        return
 
 
 def recorded_streams(plan: Plan) -> dict[str, Stream]:

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import threading
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from cosim.runtime import bus
 from cosim.runtime.address import Address
 from cosim.runtime.host import Host
 from cosim.runtime.stepper import Stepper
+from cosim.runtime.task import Task
 
 
 @dataclass(frozen=True)
@@ -52,17 +52,23 @@ class RemoteMember:
 
     def __init__(self, plan: Plan, name: str, broker: bus.Broker) -> None:
         self.name, self._broker, self._plan = name, broker, plan
-        self._deadline: float | None = None
+        self._joined = False
+        self._launched = self._asked = 0.0
 
     def launch(self) -> None:
-        self._deadline = time.monotonic() + self._plan.header.timeout
+        self._launched = time.monotonic()
         command = f"cosim join SCENARIO {self.name} --broker {self._broker.address}"
         self._plan.context.announce(f'Waiting for "{self.name}": {command}')
 
     def trouble(self) -> str | None:
-        if self._deadline is not None and self.name in self._broker.federates():
-            self._deadline = None
-        if self._deadline is not None and time.monotonic() > self._deadline:
+        if time.monotonic() - self._asked < 1:
+            return None
+        self._asked = time.monotonic()
+        if self._joined:
+            silent = self._broker.is_silent(self.name)
+            return "its process has ended, or its host cannot be reached." if silent else None
+        self._joined = self.name in self._broker.federates()
+        if not self._joined and self._asked - self._launched > self._plan.header.timeout:
             return (
                 f"it did not join at {self._broker.address} within {self._plan.header.timeout:g} s."
                 " Start it with `cosim join`, or raise `timeout`."
@@ -97,22 +103,23 @@ def join(plan: Plan, name: str, address: Address) -> str | None:
         return f"it cannot join at {address}: {error}"
     stepper = Stepper(plan.federates[name], plan.graph.nodes[name], plan.streams)
     host = Host(stepper, plan.graph.order.index(name), plan.header, connection)
-    thread = threading.Thread(target=host.run, name=name, daemon=True)
-    thread.start()
+    task = Task(name, host.run)
     cause: str | None = "it was stopped by its user."
     try:
-        cause = _follow(thread, host, timeout) or host.failure
+        cause = _follow(task, host, timeout) or host.failure
     finally:
-        if thread.is_alive():
-            core.abort(f'"{name}": {cause}')
-            thread.join(1)
+        if not task.wait(0):
+            # At its next turn the host reports this, and the run ends in good order.
+            host.failure = cause
+        if not task.wait(3):
+            core.abort(name, f'"{name}": {cause}')
+            task.wait(1)
         core.close()
     return cause or (None if host.finished else "the run was stopped.")
 
 
-def _follow(thread: threading.Thread, host: Host, timeout: float) -> str | None:
-    while thread.is_alive():
-        thread.join(0.1)
+def _follow(task: Task, host: Host, timeout: float) -> str | None:
+    while not task.wait(0.1):
         if cause := host.hang():
             return cause
         if time.monotonic() - host.last_turn > 2 * timeout + 30:

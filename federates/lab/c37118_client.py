@@ -52,6 +52,7 @@ class C37118Client(Federate):
         self._concentrator = Concentrator(self._layouts(), self.settings.wait)
         self._placement = Placement(self, self._concentrator.stream)
         self.frames = self._placement.stream
+        self.summary["unlabelled"] = True
 
     def start(self) -> None:
         self._receivers = [

@@ -98,7 +98,7 @@ class Concentrator:
             # After a change of configuration, channels are still found by their names.
             columns = np.array([self._columns[source].get(n, -1) for n in layout.stream.names])
             known = columns >= 0
-            cells = np.ix_(list(bodies), columns[known])
+            cells = np.ix_(np.array([*bodies]), columns[known])
             values, quality = layout.decode(list(bodies.values()))
             block.values[cells], block.quality[cells] = values[:, known], quality[:, known]
         self.counts["samples_absent"] += sum(not sample for sample in samples)

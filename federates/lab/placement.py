@@ -95,7 +95,8 @@ class Placement:
 
 def _renamed(stream: Stream, rename: dict[str, str]) -> Stream:
     """Replace the longest beginning that matches, in whole parts."""
-    channels, known = [], {}
+    channels = []
+    known: dict[str, None] = {}
     for channel in stream.channels:
         parts = channel.name.split(".")
         beginnings = [".".join(parts[:count]) for count in range(len(parts), 0, -1)]

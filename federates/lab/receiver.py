@@ -118,7 +118,7 @@ class Receiver:
     def _frames(
         self, link: socket.socket, splitter: Splitter
     ) -> Iterator[tuple[float, Frame | None]]:
-        """Yield frames with their times of arrival, and None whenever there was none."""
+        """Yield frames with their times of arrival, and None after each attempt to read."""
         while not self._stopping.is_set():
             frames = []
             with suppress(TimeoutError):
@@ -128,7 +128,8 @@ class Receiver:
                 if self.source.protocol == "udp":
                     splitter.flush()
             now = time.monotonic()
-            yield from [(now, frame) for frame in frames] or [(now, None)]
+            yield from ((now, frame) for frame in frames)
+            yield now, None
 
     def _configure(self, frame: Frame) -> None:
         configuration = Configuration.unpack(frame.body)

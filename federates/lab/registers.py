@@ -29,7 +29,9 @@ class Registers:
             is_bit = np.array([channel.quantity in _BITS for channel in channels], dtype=bool)
             for table, mask in zip(tables, (~is_bit, is_bit), strict=True):
                 self._columns[table] = np.flatnonzero(mask)
-                self._channels[table] = [channels[column] for column in self._columns[table]]
+                self._channels[table] = [
+                    channels[column] for column in self._columns[table].tolist()
+                ]
                 self._values[table] = np.array([c.nominal for c in self._channels[table]], float)
         self._values[INPUT][:] = np.nan
         self._written = np.full(len(commands), np.nan)

@@ -56,6 +56,7 @@ class Replay(Federate):
         placement = Placement(self, recording.block.stream)
         block = placement.apply(recording.block)
         self.notes += recording.notes
+        self.summary["unlabelled"] = True
         name = "servo" if len(block.stream.find("adjustment")) else "frames"
         self.outputs[name] = block.stream
         block = block.rows(np.argsort(block.delivered, kind="stable"))
@@ -85,6 +86,7 @@ class Replay(Federate):
         reach = writers.union(*(run.federates[writer]["upstream"] for writer in writers))
         duration = self.context.duration
         self.summary["played"] = chosen
+        self.summary["unlabelled"] = any(run.federates[name].get("unlabelled") for name in reach)
         self.summary["attacks"] = [
             {"target": attack.target, "start": attack.start, "end": min(attack.end, duration)}
             for attack in run.attack_intervals

@@ -3,10 +3,12 @@
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import time
 import uuid
+from contextlib import ExitStack
 
 import pandas as pd
 import pytest
@@ -101,6 +103,27 @@ def test_a_remote_federate_that_never_joins_is_named(cli, toys, tmp_path):
     (tmp_path / "alone.yaml").write_text(json.dumps(scenario))
     shown = cli("run", "alone.yaml", "--remote", "meters", "--no-report", code=1).stderr
     assert '"meters" failed at 0 s: it did not join at 127.0.0.1:' in shown
+
+
+def test_a_remote_federate_that_is_stopped_ends_the_run(command, loop, tmp_path):
+    long = [loop, "--set", "duration=1e6"]
+    arguments = ["--remote", "detector", "--out", "out", "--no-report"]
+    with ExitStack() as stack:
+
+        def start(*words):
+            process = subprocess.Popen(
+                [command, *words], cwd=tmp_path, stderr=subprocess.PIPE, text=True
+            )
+            stack.callback(stack.enter_context(process).kill)
+            return process
+
+        main = start("run", *long, *arguments)
+        joined = start("join", *long, "detector", "--broker", main.stderr.readline().split()[-1])
+        while main.poll() is None and not (tmp_path / "out/streams/detector.scores.spool").exists():
+            time.sleep(0.05)
+        joined.send_signal(signal.SIGINT)
+        assert joined.wait(60) == 130 and main.wait(60) == 1
+        assert "stopped by its user" in main.stderr.read()
 
 
 def test_a_port_that_is_taken_is_named(cli, loop):

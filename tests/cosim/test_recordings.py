@@ -160,6 +160,19 @@ def test_tcp_is_put_back_in_order_and_a_configuration_may_change(read):
     assert "skipped" in lossy.notes[0] and len(lossy.block) < 20
 
 
+def test_a_fragmented_datagram_on_a_vlan_is_joined(read):
+    data = conversation(range(5), "VA")
+    udp = struct.pack(">4H", 4713, 4712, 8 + len(data), 0) + data
+    file = struct.pack(">IHHiIII", 0xA1B23C4D, 2, 4, 0, 0, 65535, 1)
+    for offset, piece in (96, udp[96:]), (0, udp[:96]):
+        place = offset // 8 if offset else 0x2000
+        ip = struct.pack(">BBHHHBBHII", 0x45, 0, 20 + len(piece), 7, place, 64, 17, 0, 1, 2)
+        packet = bytes(12) + bytes.fromhex("8100 0005 0800") + ip + piece + b"padding"
+        file += struct.pack(">4I", 0, 0, len(packet), len(packet)) + packet
+    recording = read(file)
+    assert recording.block["PMU.VA.vm"].tolist() == [0, 1, 2, 3, 4] and not recording.notes
+
+
 @pytest.mark.parametrize("form", ["ASCII", "BINARY"])
 def test_comtrade_of_1999_is_scaled_to_primary_values(read, tmp_path, form):
     rows = [(1, 0, 100, 200, 0), (2, 1000, -100, 300, 1), (3, 2000, -32768, 400, 1)]

@@ -38,6 +38,12 @@ def test_the_truth_and_the_labels_are_never_played(run, spoofed, name):
         run(replay_of(spoofed.folder, streams={"frames": name}))
 
 
+def test_a_replay_never_overwrites_what_it_plays(run, spoofed):
+    with pytest.raises(cosim.InputError, match="what this run reads"):
+        run(replay_of(spoofed.folder), out=spoofed.folder, overwrite=True)
+    assert len(spoofed["pmu.frames"]) == 181
+
+
 def test_a_table_in_volts_is_placed_on_a_case_and_attacked(run, spoofed, tmp_path):
     table = spoofed["pmu.frames"].loc[:1.9]
     frames = spoofed.describe("pmu.frames")
