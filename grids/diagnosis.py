@@ -6,7 +6,7 @@ from grids import steady_state
 from grids.cases import LoadedCase
 from grids.network import bus_name
 from grids.readers.tables import listed
-from grids.small_signal import eigenvalues
+from grids.small_signal import eigenvalues, participation
 
 MOST_STATES = 3000  # all the eigenvalues of more would take minutes
 _GROWING = 1e-4  # 1/s; the common rotor angle has an eigenvalue of 0, give or take rounding
@@ -47,8 +47,7 @@ def _power_flow(case: LoadedCase) -> str:
 
 
 def _stability(case: LoadedCase) -> str:
-    states = np.count_nonzero(case.system.dae.Tf)
-    if not 0 < states <= MOST_STATES:
+    if not 0 < np.count_nonzero(case.system.dae.Tf) <= MOST_STATES:
         return f"not analysed, as that is done for 1 to {MOST_STATES:,} states."
     try:
         values = eigenvalues(case.system)
@@ -58,9 +57,11 @@ def _stability(case: LoadedCase) -> str:
     hertz = values.imag / (2 * np.pi)
     if count := np.count_nonzero(values.real > _GROWING):
         doubling = np.log(2) / values[0].real
+        shares = participation(case.system, values[0])
+        states = [case.system.dae.x_name[i] for i in np.argsort(-shares)[:2]]
         return (
             f"UNSTABLE. {count} mode(s) grow; the fastest, at {hertz[0]:.2f} Hz, doubles every "
-            f"{doubling:.3g} s. Any disturbance will set it off."
+            f"{doubling:.3g} s and lies mostly in {listed(states)}."
         )
     swings = values[(hertz > _SWINGS[0]) & (hertz < _SWINGS[1])]
     if not len(swings):

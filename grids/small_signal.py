@@ -32,6 +32,17 @@ def eigenvalues(system: System, shift: float = 0.7) -> Array:
     return np.asarray(values[np.argsort(-values.real)])
 
 
+def participation(system: System, eigenvalue: complex) -> Array:
+    """Return each state's share in one mode, from its eigenvectors by inverse iteration."""
+    matrix, mass = jacobian(system)
+    nearly = splu(sparse.csc_array(matrix - (eigenvalue + 1e-7) * sparse.diags_array(mass + 0j)))
+    right = left = np.random.default_rng(0).standard_normal(len(mass)) + 0j
+    for _ in range(3):
+        right, left = nearly.solve(mass * right), nearly.solve(mass * left, "T")
+    shares = np.abs(left * mass * right)[: system.dae.n]
+    return np.asarray(shares / shares.sum())
+
+
 def _sparse(matrix: System) -> sparse.coo_array:
     values, rows, columns = (np.array(part).ravel() for part in (matrix.V, matrix.I, matrix.J))
     return sparse.coo_array((values, (rows.astype(int), columns.astype(int))), shape=matrix.size)

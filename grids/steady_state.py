@@ -67,7 +67,7 @@ def initialise(system: System) -> None:
 
 
 def residuals(system: System) -> Array:
-    return np.nan_to_num(np.abs(system.dae.fg), nan=np.inf, posinf=np.inf)
+    return np.where(np.isnan(system.dae.fg), np.inf, np.abs(system.dae.fg))
 
 
 def why_not_steady(system: System) -> str:
@@ -106,7 +106,7 @@ def raised_limits(system: System) -> list[str]:
     notes = []
     for name, model in system.exist.tds.items():
         for block in model.discrete.values():
-            raised = np.flatnonzero(getattr(block, "mask_upper", []))
+            raised = np.flatnonzero(getattr(block, "mask_upper", [])).tolist()
             if changes := [text for i in raised if (text := _raised(model, block.upper, i))]:
                 change = f"{name}'s {block.upper.name} is raised to the initial value"
                 notes.append(f"{change}: {listed(changes)}.")

@@ -17,7 +17,7 @@ _UNSUPPORTED = ("PLBVFU1", "Fortescue")
 # References that only label a device.
 _LABELS = ("area", "zone", "owner")
 _POSITIVE = {"Bus": ("Vn", "v0"), "Line": ("tap", "Sn"), "PV": ("v0", "Sn"), "Slack": ("v0", "Sn")}
-_NEEDED = {("Bus", "idx"), ("Line", "bus1"), ("Line", "bus2"), ("REPCA1", "line")}
+_NEEDED = {("Bus", "idx"), ("Line", "bus1"), ("Line", "bus2")}
 _LARGEST = 1e15
 
 
@@ -25,7 +25,8 @@ def check(tables: Tables, system: System) -> None:
     """Leave rows of known models and columns, with sound numbers and references."""
     _name_models(tables, system)
     if not tables.of("Bus"):
-        raise CaseError("the case has no buses.", tables.place.split(",")[0])
+        advice = "If it holds dynamics alone, give it as `dynamics`, and the network as `case`."
+        raise CaseError(f"the file has no buses. {advice}", tables.place.split(",")[0])
     ignored: list[str] = []
     for name, rows in tables.rows.items():
         for row in rows:

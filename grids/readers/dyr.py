@@ -36,8 +36,8 @@ def read(text: str, tables: Tables) -> None:
                 row[key] = added[parent, unit]
             else:
                 row |= _source(row, units[unit])
-            if model == "REPCA1" and not (row["_from"] or row["_to"]):
-                text = "REPCA1 is replaced by constant references where it monitors no branch"
+            if model == "REPCA1" and not _monitor(row, unit[0], tables):
+                text = "REPCA1 is replaced by constant references without a branch at its bus"
                 remarks[text].append(_label(unit))
                 continue
             row = _translate(model, row, tables, added)
@@ -149,11 +149,24 @@ def _translate(model: str, row: Row, tables: Tables, added: dict[tuple[str, Unit
             if ("machine", second) not in added:
                 raise tables.error(f"IEEEG1's second machine, {_label(second)}, is not in service.")
             return row | {"syn2": added["machine", second]}
-        case "REPCA1":
-            ends, circuit = (row["_from"], row["_to"]), row["_circuit"]
-            for line in tables.of("Line"):
-                if (line["bus1"], line["bus2"]) == ends and tables.circuits[line["idx"]] == circuit:
-                    return row | {"line": line["idx"], "PLflag": 1}
-            branch = f"from bus {ends[0]:g} to bus {ends[1]:g}, circuit {circuit}"
-            raise tables.error(f"the RAW file has no branch {branch}, written in that direction.")
     return row
+
+
+def _monitor(row: Row, bus: int, tables: Tables) -> bool:
+    """Give REPCA1 its branch, and return whether ANDES can measure what it acts on.
+
+    ANDES measures only a branch at the unit's own bus. With no branch it sees no flow at all,
+    where PSS/E takes the unit's output.
+    """
+    row["PLflag"] = 1
+    compensated = (row["Rc"] or row["Xc"]) if row["VCFlag"] else row["Kc"]
+    if row["RefFlag"] and not (row["Fflag"] or compensated):
+        return True
+    if bus not in (ends := {row["_from"], row["_to"]}):
+        return False
+    for line in tables.of("Line"):
+        if {line["bus1"], line["bus2"]} == ends and tables.circuits[line["idx"]] == row["_circuit"]:
+            row["line"] = line["idx"]
+            return True
+    branch = f"{row['_from']:g}-{row['_to']:g}, circuit {row['_circuit']}"
+    raise tables.error(f"REPCA1 monitors branch {branch}, which the RAW file lacks.")

@@ -128,17 +128,17 @@ def _convert(matrices: Matrices, name: str) -> Tables:
     labels = labels if len(labels) == len(matrices["bus"]) else []
     buses = {}
     for position, (bus, kind, pd, qd, gs, bs, area, vm, va, kv, *_) in enumerate(rows("bus", 2)):
-        row = {"v0": vm or 1.0, "a0": va * math.pi / 180, "u": int(kind != _ISOLATED)}
-        tables.bus(bus, kv, name=labels[position] if labels else str(bus), area=area, **row)
-        buses[bus] = row | {"kind": kind}
+        start = {"v0": vm or 1.0, "a0": va * math.pi / 180, "u": int(kind != _ISOLATED)}
+        tables.bus(bus, kv, name=labels[position] if labels else str(bus), area=area, **start)
+        buses[bus] = start | {"kind": kind}
         if pd or qd:
             tables.load(bus, complex(pd, qd) / base)
         if gs or bs:
             tables.shunt(bus, complex(gs, bs) / base)
     _generators(tables, rows("gen", 1), buses)
-    for start, end, r, x, b, _, _, _, tap, shift, on, *_ in rows("branch", 2):
+    for near, far, r, x, b, _, _, _, tap, shift, on, *_ in rows("branch", 2):
         turn = {"tap": tap or 1.0, "phi": shift * math.pi / 180}
-        tables.branch(start, end, r=r, x=x, b=b, u=int(on > 0), **turn)
+        tables.branch(near, far, r=r, x=x, b=b, u=int(on > 0), **turn)
     if live := [place for place, row in matrices.get("dcline", []) if row[2]]:
         tables.unsupported["dc-line"] = f"dc-line ({len(live)} in service, from {live[0]})"
     return tables

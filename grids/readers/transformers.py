@@ -41,7 +41,7 @@ def add_transformer(tables: Tables, item: list[Record], corrections: Mapping[int
 
 
 def _star_point(tables: Tables, item: list[Record], buses: list[int], *, on: bool) -> int:
-    index, name = max(tables.kv) + 1, "star " + "-".join(map(str, buses))
+    index, name = int(max(tables.kv)) + 1, "star " + "-".join(map(str, buses))
     area = next(bus["area"] for bus in tables.rows["Bus"] if bus["idx"] == buses[0])
     vm, va = item[1].number(9, "VMSTAR", 1.0), math.radians(item[1].number(10, "ANSTAR", 0.0))
     tables.bus(index, 1.0, name=name, area=area, v0=vm or 1.0, a0=va, u=int(on))

@@ -88,7 +88,10 @@ def test_a_microsecond_is_0_018_degrees_at_50_hz(run):
         "pmu": {"use": "pmu", "inputs": {"grid": "grid"}, "voltage_noise": 0, "frequency_noise": 0},
         "spoofer": {"use": "attacker", "intercept": "pmu.frames", "attacks": [shift]},
     }
+    band = f"{Path(cosim.__file__).parent}/starters/detector.py:FrequencyBand"
+    scenario["federates"]["band"] = {"use": band, "inputs": {"frames": "pmu.frames"}}
     result = run(scenario)
+    assert result.alarms.empty
     frames = result["spoofer.frames"]
     assert np.degrees(frames["bus20.va"][1] - frames["bus20.va"][0]) == pytest.approx(-1.8)
     assert np.allclose(frames["bus20.freq"], 50) and np.allclose(

@@ -1,4 +1,5 @@
 import codecs
+import itertools
 import json
 import math
 import subprocess
@@ -16,6 +17,7 @@ from grids import systems
 from grids.cases import Case, CaseError, load_case
 from grids.diagnosis import diagnose
 from grids.readers import files, tables
+from grids.readers.dyr_models import MODELS, SUBSTITUTES
 from grids.small_signal import eigenvalues
 from grids.steady_state import difference_from_file
 
@@ -88,13 +90,43 @@ def test_dyr_records_give_the_modes_that_andes_own_reader_gives():
 
 
 def test_every_dyr_parameter_is_one_of_its_model():
-    from grids.readers.dyr_models import MODELS, SUBSTITUTES
-
     system = systems.new_system()
     for name, columns in (item for models in MODELS.values() for item in models.items()):
         used = [column for column in columns.split() if not column.startswith("_")]
         assert len(set(used)) == len(used)
         assert set(used) <= set(system.models[SUBSTITUTES.get(name, [name])[0]].params), name
+
+
+def record(model, unit, values):
+    """Write a DYR record from values by ANDES's names, with 0 for those that it has not."""
+    columns = next(models[model] for models in MODELS.values() if model in models).split()
+    return f"900030 '{model}' {unit} {' '.join(str(values.get(c, 0)) for c in columns)} /\n"
+
+
+def test_every_exciter_and_governor_starts_in_a_steady_state(valley):
+    machines = "".join(DYR.splitlines(keepends=True)[i] for i in (1, 2, 3, 6))
+    system = systems.new_system()
+    usable = {"ESST3A": {"VMMAX": 99}, "IEEET3": {"VBMAX": 18}, "HYGOV": {"GMAX": 2}}
+    for pair in itertools.zip_longest(MODELS["exciter"], MODELS["governor"]):
+        dyr = machines
+        for model in filter(None, pair):
+            params = system.models[SUBSTITUTES.get(model, [model])[0]].num_params
+            defaults = {name: p.default for name, p in params.items() if p.default is not None}
+            dyr += record(model, "A", defaults | usable.get(model, {}))
+        loaded = valley(dyr=dyr).system
+        assert loaded.TDS.test_ok and (loaded.Exciter.n, loaded.TurbineGov.n) == (1, bool(pair[1]))
+
+
+@pytest.mark.parametrize("plant", [{}, {"_from": 0, "_to": 0, "RefFlag": 1, "Fflag": 0, "Kc": 0}])
+def test_a_wind_plant_is_joined_up_from_its_records(valley, plant):
+    wind = files.read_network(SHIPPED / "ieee14" / "ieee14_wt3.xlsx")
+    dyr = "".join(DYR.splitlines(keepends=True)[:6])
+    models = ["REGCA1", "REECA1", "REPCA1", "WTDTA1", "WTARA1", "WTPTA1", "WTTQA1"]
+    for model in models:
+        values = wind.of(model)[0] | {"busr": 0, "_from": 900030, "_to": 20, "_circuit": 1}
+        dyr += record(model, "B2", values | {"Rc": 0, "Xc": 0} | plant)
+    system = valley(dyr=dyr).system
+    assert system.TDS.test_ok and [system.models[model].n for model in models] == [1] * 7
 
 
 def test_what_has_one_reading_is_mended_and_listed(valley):
@@ -145,7 +177,8 @@ def test_a_failed_initialisation_names_the_limit_and_can_be_accepted(valley):
 
 def test_an_unstable_case_is_called_so(valley):
     assert "Small signal: stable" in diagnose(valley())[-1]
-    assert "UNSTABLE" in diagnose(valley(dyr=changed(DYR, "4.5 1.0", "4.5 -60")))[-1]
+    finding = diagnose(valley(dyr=changed(DYR, "4.5 1.0", "4.5 -60")))[-1]
+    assert "UNSTABLE" in finding and "omega GENROU 900030 A" in finding
 
 
 def test_esdc1a_runs_within_its_own_limits():
