@@ -97,9 +97,14 @@ def steady_rate(time: Array) -> float | None:
     candidates: list[float] = [rate for rate in _USUAL_RATES if abs(rate / rough - 1) < 0.1]
     for guess in (exact, rough):
         candidates.append(round(guess) if guess >= 1 else 1 / float(f"{1 / guess:.3g}"))
-    for rate in [*candidates, exact]:
-        ticks = ordered * rate
-        if np.abs(ticks - np.rint(ticks)).max() < _OFF_GRID and np.diff(np.rint(ticks)).min() > 0:
+
+    def misfit(rate: float) -> float:
+        ticks = np.rint(ordered * rate)
+        return float(np.abs(ordered * rate - ticks).max()) if np.diff(ticks).min() > 0 else 1.0
+
+    # A short recording fits 48 and 50 alike, so the best counts and not the first.
+    for rate in (min(candidates, key=misfit), exact):
+        if misfit(rate) < _OFF_GRID:
             return float(rate)
     return None
 
@@ -128,6 +133,8 @@ def regular(path: Path, block: Block, place: Callable[[int], str]) -> Recording:
     if not stream.rate:
         return Recording(replace(block, time=key, delivered=key + delay), notes)
     check_span(path, key, len(stream), stream.rate, lambda row: place(rows[row]))
+    if (moved := np.abs(time[rows] - key / stream.rate).max()) > 0.05 / stream.rate:
+        notes.append(f"times were moved by up to {moved:.2g} s, to {stream.rate:g} a second.")
     ticks, count = key.astype(np.intp), int(key[-1]) + 1
     whole = stream.block(
         np.arange(count) / stream.rate, np.zeros((count, len(stream))), missing=True

@@ -18,12 +18,12 @@ from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, WithJsonSchema
+from pydantic import BeforeValidator
 
 from cosim import Block, Federate, Field, Seconds, Stream
 from cosim.errors import ContractError
 from cosim.runtime.address import LOOPBACK, Address
-from cosim.settings import Text, beside
+from cosim.settings import OneOrMore, Text, beside
 from cosim.streams import TIME_TOLERANCE
 from federates.lab.formats import FORMATS
 
@@ -43,7 +43,7 @@ def _words(given: Any) -> Any:
     return [str(beside(w)) if str(w).startswith(("./", "../")) else str(w) for w in given]
 
 
-Words = Annotated[list[str], BeforeValidator(_words), WithJsonSchema({"type": ["string", "array"]})]
+Words = Annotated[OneOrMore[str], BeforeValidator(_words)]
 
 
 class Partnered(Federate.Settings):

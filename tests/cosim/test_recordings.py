@@ -114,6 +114,14 @@ def test_a_table_reads_the_same_however_it_was_exported(read, header, time):
         assert block.stream.meta.get("start_utc") == (NOON.isoformat() if dated else None)
 
 
+@pytest.mark.parametrize("rate", [0.2, 10, 24, 25, 30, 48, 50, 60, 100, 120])
+@pytest.mark.parametrize("ticks", [[0, 1, 3], range(7), [*range(3000), 3500]])
+def test_the_rate_is_found_from_times_in_milliseconds(read, rate, ticks):
+    text = "time,a.vm\n" + "".join(f"{tick / rate:.3f},{tick}\n" for tick in ticks)
+    block = read(text).block
+    assert block.stream.rate == rate and block["a.vm"][list(ticks)].tolist() == list(ticks)
+
+
 def test_phases_and_currents_are_told_from_angles(read):
     header = "t,A:VA Magnitude,A:VA Angle,A:IA Magnitude,A:IA Angle,A:dF/dt,A:Status"
     block = read(f"{header}\n0,1,90,3,-90,5,OK\n1,1,90,3,,5,OK\n").block

@@ -178,6 +178,17 @@ def test_four_zmq_runs_at_once_give_the_same_bits_as_one_process(command, run, c
     assert all(same(alone, other, stream) for other in results for stream in alone.streams)
 
 
+def test_variants_run_beside_the_main_run_and_a_failed_one_is_named(run, chain, faulty, tmp_path):
+    result = run(chain | {"compare": {"clean": {"federates.attacker.enabled": False}}})
+    clean = cosim.load(result.folder / "variants" / "clean")
+    assert clean.attacks.empty and len(result.attacks) == 1 and same(result, clean, "link.readings")
+    path = faulty("none", duration=5, compare={"worse": {"federates.culprit.how": "raise"}})
+    with pytest.raises(cosim.RunError, match=r'variant "worse".*a bug') as caught:
+        run(path, report=True)
+    assert cosim.load(caught.value.folder).status == "completed"
+    assert (caught.value.folder / "report.html").exists()
+
+
 def test_a_folder_is_overwritten_only_when_asked_and_only_our_files(run, chain):
     folder = run(chain).folder
     (folder / "notes.txt").write_text("mine")
