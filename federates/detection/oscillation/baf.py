@@ -46,7 +46,7 @@ class Baf(Monitor):
         def begin(shared: Array, own: Array) -> None:
             stretch = self.stretch(self.trusted(self.span))
             for _ in range(3):
-                self.model.learn(stretch, own, 0.5, ceiling)
+                self.model.learn(stretch, own, self.inertia, ceiling)
             self.track = Track(np.where(fresh, shared, prior.mean), prior.covariance)
             self._begin(whole, self.model.smooth(stretch, self.track.mean)[1])
 
@@ -66,7 +66,7 @@ class Baf(Monitor):
     def _advance(self) -> None:
         if self.batch_ends or self.ringing:
             stretch = self.stretch(self.trusted(self.span))
-            self.model.learn(stretch, self.track.mean, 1 if self.ringing else 5, self.ceiling())
+            self.model.learn(stretch, self.track.mean, self.inertia, self.ceiling())
         self._second(self.stretch(self.history[-min(self.span, 3 * self.second) :]), 0)
         if np.sum(self._recent[-1] > 1) > len(self.scores) / 2 and self._surprised:
             # The grid did something too smooth to be taken for an event, and nobody is to blame.

@@ -54,7 +54,7 @@ def waveform_charts(run: Run, name: str) -> list[Chart]:
     charts = []
     for column in np.argsort(-replaced, kind="stable")[: min(_MOST_CHARTS, np.sum(replaced > 0))]:
         pmu, values = restored.stream.targets[column], restored.values[:, column]
-        chart = Chart(f"Waveform at {pmu}", "deviation from nominal frequency (Hz)")
+        chart = Chart(f"Waveform at {pmu}", "Hz from nominal")
         sources = {"reported": run.federates[name]["inputs"]["frames"], "true": truth_streams(run)}
         for (label, streams), colour in zip(sources.items(), (RED, GREY), strict=True):
             channel = f"{pmu}.{quantity}"

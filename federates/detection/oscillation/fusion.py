@@ -13,7 +13,7 @@ DRIFT = np.array([2e-4, 2e-4])  # per √s
 _SHIFT = np.array([0.007, 0.005])  # how far an event moves a mode that seems to be the same
 TOLERANCE = np.array([0.003, 0.002])  # for a grid that is not linear, and whose load moves
 _SAME_MODE = np.array([0.03, 0.04])
-_GATE = 3.5  # deviations
+_GATE, _GATE_FOR_TWO = 3.5, 2.0  # deviations
 _CLEAR = 0.015  # only modes whose damping most PMUs know this well are compared
 _MOST_WEIGHT = 4.0
 
@@ -76,16 +76,18 @@ def disagreement(tracks: Track, voters: Array, earlier: Array) -> Array:
         return np.zeros(len(voters))
     means, typical = tracks.mean[voters], np.median(tracks.variance[voters], axis=0)
     variance = np.maximum(tracks.variance, typical)
-    centre = np.median(means, axis=0)
+    centre, gate = np.median(means, axis=0), _GATE
     if len(means) > 2:
         # Where one track stands for several local modes, honest PMUs scatter.
         variance = np.maximum(variance, (1.48 * np.median(np.abs(means - centre), axis=0)) ** 2)
     else:
         centre = means[((means - earlier) ** 2 / typical).sum(axis=1).argmin()]
+        # Their errors are mostly the same, and a third PMU will not settle the matter later.
+        gate = _GATE_FOR_TWO
     variance = variance + np.tile(TOLERANCE**2, len(centre) // 2)
     distance = np.abs(tracks.mean - centre) / np.sqrt(variance)
     clear = np.repeat(typical[1::2] < _CLEAR**2, 2)
-    return np.asarray(distance[:, clear].max(axis=1, initial=0) / _GATE)
+    return np.asarray(distance[:, clear].max(axis=1, initial=0) / gate)
 
 
 def fuse(tracks: Track, chosen: Array, capped: bool = True) -> Track:

@@ -1,6 +1,7 @@
 """One PMU's signal as modes, drift and noise, with noise levels that are learnt from the data."""
 
 from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -40,6 +41,10 @@ class Stretch:
         fade = np.exp(-_FADING * (age + np.arange(len(samples)) / rate))
         return cls(np.ascontiguousarray(samples.T), fade, np.maximum(power, lower_median(power)))
 
+    @cached_property
+    def means(self) -> Array:
+        return known_mean(self.samples, axis=1)
+
 
 class ModalModel:
     """The Kalman filters of all PMUs. The PMUs share the poles, and nothing else."""
@@ -48,6 +53,10 @@ class ModalModel:
         self.step, self.modes = 1 / rate, 0
         shares = [0.1, 0.01, 1, 1, 0, 0, 0]
         self.levels = np.outer(ambient, shares)
+
+    def forget_drift(self) -> None:
+        """Lower the drift's noise levels, which have stood in for modes that were not known."""
+        self.levels[:, [0, self.modes, self.modes + 1]] /= 100
 
     def reset(self, modes: Array, ambient: Array, ring_down: float) -> None:
         """Change to these modes. Each level starts high, from where it is learnt fastest."""
@@ -60,11 +69,11 @@ class ModalModel:
 
     @property
     def noise(self) -> Array:
-        return np.tensordot(self.levels, self._loading(), 1)
+        return np.asarray(np.einsum("pl,lks->pks", self.levels, _loading(self.modes), order="C"))
 
     @property
     def steady_levels(self) -> Array:
-        return np.asarray(self.levels * self._loading()[:, 0].any(axis=1))
+        return np.asarray(self.levels * _loading(self.modes)[:, 0].any(axis=1))
 
     def begin(self, stretch: Stretch, first: Array | None = None) -> tuple[Array, Array]:
         """Return states and covariances that know nothing of the amplitudes.
@@ -74,7 +83,7 @@ class ModalModel:
         """
         size = 2 * self.modes + 4
         states = np.zeros((len(stretch.power), size, 1 if first is None else size - 2))
-        states[:, -4, 0] = known_mean(stretch.samples, axis=1)
+        states[:, -4, 0] = stretch.means
         if first is not None:
             states[:, :, 0] = states[:, :, -1] = first
         variances = np.outer(stretch.power, [30.0] * (size - 4) + [1000.0, 1.0, 0, 0])
@@ -117,7 +126,7 @@ class ModalModel:
         """
         _, first, energies = self.smooth(stretch, poles)
         found, expected = (
-            self.levels * np.tensordot(energy, self._loading(), ((1, 2), (1, 2)))
+            self.levels * np.tensordot(energy, _loading(self.modes), ((1, 2), (1, 2)))
             for energy in energies
         )
         levels = self.levels * np.clip((found + inertia) / (abs(expected) + inertia), 0.1, 10)
@@ -145,14 +154,16 @@ class ModalModel:
     def _each(self, poles: Array) -> Array:
         return np.array(np.broadcast_to(poles, (len(self.levels), 2 * self.modes)), order="C")
 
-    def _loading(self) -> Array:
-        """Return where each noise level acts, shaped (levels, steady or fading, states + 1)."""
-        modes, swings = self.modes, np.arange(2 * self.modes)
-        loading = np.zeros((modes + _STEADY + _FADES, 2, 2 * modes + 5))
-        loading[swings // 2, 0, swings] = loading[-3, 1, swings] = 1
-        loading[modes + np.arange(_STEADY), 0, [-5, -4, -3, -1]] = 1
-        loading[[-2, -1], 1, [-4, -1]] = 1
-        return loading
+
+@cache
+def _loading(modes: int) -> Array:
+    """Return where each noise level acts, shaped (levels, steady or fading, states + 1)."""
+    swings = np.arange(2 * modes)
+    loading = np.zeros((modes + _STEADY + _FADES, 2, 2 * modes + 5))
+    loading[swings // 2, 0, swings] = loading[-3, 1, swings] = 1
+    loading[modes + np.arange(_STEADY), 0, [-5, -4, -3, -1]] = 1
+    loading[[-2, -1], 1, [-4, -1]] = 1
+    return loading
 
 
 def bounded(poles: Array) -> Array:

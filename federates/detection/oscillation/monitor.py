@@ -70,7 +70,9 @@ class Monitor:
         self._waiting = np.empty((0, pmus))
         self._seconds = 0
         self._earlier: deque[Track] = deque(maxlen=3)
-        self._ambient = np.full(pmus, np.inf)
+        self._fallback = self.track  # for a ring-down that shows no modes
+        self._ambient, self._heard = np.full(pmus, np.inf), False
+        self.model: ModalModel  # once enough has been heard to guess the noise
         # Samples since the last event or else the start, and how many of them the event spoilt.
         self._age, self._spoilt = 0, 0
         self._disturbed, self._ready = False, False
@@ -108,6 +110,11 @@ class Monitor:
         return self._disturbed and self._age <= HORIZON * self.second
 
     @property
+    def inertia(self) -> float:
+        """How firmly the noise levels are held, in degrees of freedom."""
+        return 0.5 if self.ringing else 20
+
+    @property
     def batch_ends(self) -> bool:
         return self._seconds % BATCH == 0
 
@@ -141,9 +148,9 @@ class Monitor:
         self._seconds += self.period
         if ago := signals.last_event(self.history, len(newest), self.rate):
             self.disturb(ago)
-        if self.batch_ends or not np.isfinite(self._ambient).any():
+        if self.batch_ends or not self._heard:
             self._measure_ambient()
-        if self._age < _SHORTEST_RING_DOWN * self.second or not hasattr(self, "model"):
+        if self._age < _SHORTEST_RING_DOWN * self.second or not self._heard:
             return
         if not self._ready or (self.ringing and self.batch_ends):
             self._revise()
@@ -161,8 +168,8 @@ class Monitor:
         )
         power = np.where(heard, power, np.median(power[heard]))
         self._ambient = np.minimum(power, 1.1 * self._ambient)
-        if not hasattr(self, "model"):
-            self.model = ModalModel(self.rate, self._ambient)
+        if not self._heard:
+            self.model, self._heard = ModalModel(self.rate, self._ambient), True
             self._age = min(self._age, len(recent))
 
     def _revise(self) -> None:
@@ -182,23 +189,30 @@ class Monitor:
             found = start if self._ready and len(found) < len(start) else found
             prior = associate(found, self._earlier) if len(found) > 1 else self._fallback
             start = found if len(found) > 1 else prior.modes
-        self._restart(prior, start, power)
+        self.model.reset(start, self._ambient, power)
+        self._ready = True
+        self._refit(prior, start.ravel())
 
     def _found_ambient_modes(self) -> bool:
         calm = self._age - HORIZON * self.second * self._disturbed
         if not self._searches or self._seconds % _AMBIENT_SEARCH or calm < 55 * self.second:
             return False
         found = np.vstack([_SLOW_SWING, search.ambient_modes(self.trusted(calm), self.rate)])
+        # The search gives no damping to go by, so the modes already known are matched by frequency.
+        gaps = np.abs(found[:, :1] - self.track.modes[:, 0])
+        known = gaps.min(axis=1) < 0.04
+        found[known] = self.track.modes[gaps.argmin(axis=1)[known]]
+        found = np.unique(found, axis=0)
         if len(found) <= len(self.track.modes):
             return False
         prior = associate(found, [self.track])
-        self._restart(prior, prior.modes, 0.0)
+        self.model.reset(prior.modes, self._ambient, 0.0)
+        stretch, ceiling = self.stretch(self.trusted(min(calm, 90 * self.second))), self.ceiling()
+        self.model.forget_drift()
+        for _ in range(10):
+            self.model.learn(stretch, prior.mean, 0.5, ceiling)
+        self._refit(prior, prior.mean)
         return True
-
-    def _restart(self, prior: Track, start: Array, power: float) -> None:
-        self.model.reset(start, self._ambient, power)
-        self._ready, self.track = True, prior
-        self._refit(prior, start.ravel())
 
     def _report(self, newest: Array, restore: bool) -> Report:
         doubted = Track(self.track.mean, _MODEL_ERROR**2 * self.track.covariance).widened(TOLERANCE)
@@ -213,9 +227,11 @@ class Monitor:
             reporting.any() and 2 * np.sum(reporting & (self.scores <= 1)) <= reporting.sum()
         )
         restored = self.trusted(len(newest))
+        if self.gate and not self._ready:
+            restored[:, self.scores > 1] = np.nan  # no test can clear them just after an event
         gaps = np.isnan(restored)
-        if restore and hasattr(self, "model"):
-            for pmu in np.flatnonzero(gaps.any(axis=0)):
+        if restore and self._heard:
+            for pmu in np.flatnonzero(gaps.any(axis=0)).tolist():
                 estimate = self._restore(pmu, np.flatnonzero(gaps.mean(axis=0) < 0.3), len(newest))
                 restored[:, pmu] = np.where(gaps[:, pmu], estimate, restored[:, pmu])
         modes, scores = self.track.modes[order], self.scores.copy()

@@ -8,7 +8,7 @@ from cosim.streams import Array
 from federates.detection.oscillation.signals import LEAST_POWER, known_mean, swing_power
 
 _MOST_NEIGHBOURS = 8
-_RESIDUAL_LIMIT = 3.0
+_RESIDUAL_LIMIT = 6.0
 _AMPLITUDE_TOLERANCE = 0.01
 _LEAST_COHERENCE = 0.7
 
@@ -50,7 +50,7 @@ def residual_test(samples: Array, candidates: Array, newest: int, rate: float) -
     """
     scores, kept = np.zeros(samples.shape[1]), np.flatnonzero(candidates)
     while len(kept) > 2:
-        scores[kept] = [_score(samples, pmu, kept, newest, rate) for pmu in kept]
+        scores[kept] = [_score(samples, pmu, kept, newest, rate) for pmu in kept.tolist()]
         worst = kept[scores[kept].argmax()]
         if scores[worst] <= 1 or 2 * (len(kept) - 1) <= candidates.sum():
             break

@@ -11,6 +11,7 @@ BAND = (0.2, 2.5)  # Hz. What is slower counts as drift.
 MOST_DAMPING = 0.25
 FIRST_DAMPING = 0.1  # where a track starts if only its frequency is known
 _RESOLUTION = 0.02  # Hz
+_LOUDEST = 25  # times the median power; a louder PMU would take the fit over
 _SEGMENT = 20.0  # s
 
 
@@ -55,6 +56,8 @@ def ring_down_modes(samples: Array, rate: float, ambient: float) -> Array:
         length = int(np.isnan(samples).argmax(axis=0).max())
         return ring_down_modes(samples[:length], rate, ambient) if length > 2 * rate else _none()
     samples = samples[:, whole] - samples[:, whole].mean(axis=0)
+    power = samples.var(axis=0)
+    samples = samples[:, power <= _LOUDEST * lower_median(power)]
     count, lags = samples.shape[1], min(3 * len(samples) // 4, round(7 * rate))
     # Drift is given two directions of its own, so it cannot pass for a strong mode.
     line = np.linalg.qr(np.vander(np.arange(lags), 2)).Q
@@ -64,7 +67,7 @@ def ring_down_modes(samples: Array, rate: float, ambient: float) -> Array:
 
     def fit(group: Array) -> tuple[Array, Array, Array]:
         powers, directions = np.linalg.eigh(grams[group].mean(axis=0))
-        order = np.sum(powers > max(max(0.15 * lags, 4) * ambient, 1e-6 * powers[-1]))
+        order = int(np.sum(powers > max(max(0.15 * lags, 4) * ambient, 1e-6 * powers[-1])))
         order = min(order, 2 * MOST_MODES + 4, lags - 5)
         space = np.hstack([line, directions[:, lags - order :]])
         # The line's own double pole at 1 is left out.
@@ -77,7 +80,7 @@ def ring_down_modes(samples: Array, rate: float, ambient: float) -> Array:
     groups = [everyone, *everyone[:, None]] if count <= 4 else groups
     best = min(map(fit, groups), key=lambda trial: float(lower_median(trial[2])))
     for limit in (4, 10):
-        honest = np.flatnonzero(best[2] <= limit * max(lower_median(best[2]), ambient / 4))
+        honest = np.flatnonzero(best[2] <= limit * max(float(lower_median(best[2])), ambient / 4))
         best = fit(honest)
     roots, power = best[0], best[1][:, honest]
     real = ~_shadows(as_modes(roots, rate), power)
@@ -99,9 +102,12 @@ def _shadows(modes: Array, power: Array) -> Array:
 
 
 def ambient_modes(samples: Array, rate: float) -> Array:
-    """Return the peaks of the PMUs' median Welch spectrum that chance does not explain."""
+    """Return the frequencies at which a subspace fit and the PMUs' median Welch spectrum agree.
+
+    The spectrum cannot part close modes, but a forged minority cannot put a peak into it.
+    """
     from scipy.ndimage import median_filter
-    from scipy.signal import find_peaks, welch
+    from scipy.signal import detrend, welch
 
     samples = bridged(samples, len(samples))
     samples = samples[:, np.isnan(samples).mean(axis=0) < 0.1]
@@ -109,14 +115,32 @@ def ambient_modes(samples: Array, rate: float) -> Array:
     length = round(_SEGMENT * rate)
     if not samples.size or len(samples) < 2 * length:
         return _none()
-    frequency, spectra = welch(samples, rate, nperseg=length, nfft=4 * length, axis=0)
+    frequency, spectra = welch(samples, rate, nperseg=length, axis=0)
     level = np.log(lower_median(spectra, axis=1) + 1e-30)
     chance = np.sqrt(length / (2 * len(samples) - length))  # the deviation of `level`
-    background = median_filter(level, round(1 / frequency[1]), mode="nearest")
-    peaks, _ = find_peaks(level, height=background + 0.7 + 3 * chance, prominence=2 * chance)
-    peaks = peaks[(frequency[peaks] > BAND[0]) & (frequency[peaks] < BAND[1])]
-    found = np.sort(frequency[peaks[np.argsort(-level[peaks])][:MOST_MODES]])
-    return np.column_stack([found, np.full(len(found), FIRST_DAMPING)])
+    excess = level - median_filter(level, round(1.5 / frequency[1]), mode="nearest")
+    roots = _predictable(detrend(samples, axis=0), rate)
+    heights = np.interp(np.angle(roots) * rate / (2 * np.pi), frequency, excess)
+    peaks = heights > 0.5 + 2 * chance
+    found = strongest(roots[peaks], heights[peaks], rate)
+    found[:, 1] = FIRST_DAMPING
+    return found
+
+
+def _predictable(samples: Array, rate: float) -> Array:
+    """Return the poles of what the past tells of the future, by canonical variate analysis."""
+    signals = np.linalg.svd(samples, full_matrices=False).U[:, :4]
+    count = signals.shape[1]
+    lags = round(rate * min(3, 4.8 / count))
+    pages = sliding_window_view(signals, 2 * lags, axis=0).transpose(0, 2, 1)
+    past, future = (
+        np.linalg.qr(half.reshape(len(half), -1)) for half in np.split(pages, 2, axis=1)
+    )
+    directions, correlations, _ = np.linalg.svd(future.Q.T @ past.Q)
+    # White noise alone gives correlations up to twice this root.
+    order = np.sum(correlations > 2.3 * np.sqrt(lags * count / len(pages)))
+    space = future.R.T @ directions[:, : min(order, 2 * MOST_MODES + 4)]
+    return np.asarray(np.linalg.eigvals(np.linalg.lstsq(space[:-count], space[count:])[0]))
 
 
 def _none() -> Array:

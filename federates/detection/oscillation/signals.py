@@ -47,7 +47,7 @@ def swing_power(samples: Array, rate: float) -> Array:
     degree = 1 + round(0.4 * len(samples) / rate)
     slow = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, len(filled)), degree))
     swing = np.where(np.isnan(samples), np.nan, filled - slow.Q @ (slow.Q.T @ filled))
-    return np.maximum(known_mean(swing**2), LEAST_POWER)
+    return np.asarray(np.maximum(known_mean(swing**2), LEAST_POWER))
 
 
 def _jolts(samples: Array) -> Array:

@@ -23,16 +23,19 @@ class Tfmp(Monitor):
     period = BATCH
 
     def _refit(self, prior: Track, start: Array) -> None:
-        self._estimate(prior, start, self.span, inertia=0.5)
+        self._estimate(prior, start, self.span)
 
     def _advance(self) -> None:
         prior = self.track.widened(DRIFT * np.sqrt(BATCH))
-        self._estimate(prior, prior.mean, BATCH * self.second, inertia=20)
+        self._estimate(prior, prior.mean, BATCH * self.second)
 
-    def _estimate(self, prior: Track, poles: Array, scored: int, inertia: float) -> None:
+    def _estimate(self, prior: Track, poles: Array, scored: int) -> None:
         """Filter the whole horizon, but draw evidence only from the last `scored` samples."""
         model, newest = self.model, min(BATCH * self.second, self.span)
         stretch = self.stretch(self.trusted(self.span))
+        # Until a first fit, the noise levels are guesses. Later, a sample passes through the
+        # horizon three times, and each time through four rounds of learning.
+        inertia = self.inertia if scored == self.span else 4 * self.inertia
         before, ceiling = model.levels, self.ceiling()
         for _ in range(_STEPS if scored == self.span else 1):
             first = model.learn(stretch, poles, inertia, ceiling)

@@ -21,6 +21,7 @@ from grids.modal import MODE_SETS
 
 _CASES = ("none", *ATTACKS)
 _WORST_DAMPING = {"TFMP": 0.6, "BAF": 1.0}  # points
+_BASELINE_SEEDS = 5
 _LOUD = ("noise", "high energy", "replay")
 Trials = dict[str, list[Trial]]
 
@@ -34,7 +35,7 @@ def reproduce(r: Reproduction) -> None:
     trials: Trials = {}
     for name in FLEETS:
         chosen = seeds[:10] if name == "oman" else seeds
-        tasks = [(name, seed, not r.quick or name == "new-zealand") for seed in chosen]
+        tasks = [(name, seed, seed in seeds[:_BASELINE_SEEDS]) for seed in chosen]
         trials[name] = r.map(run_trial, tasks, f"Mode set {name}")
     _accuracy(r, trials)
     _detection(r, trials)
@@ -55,7 +56,7 @@ def _rms(values: Any) -> Array:
 
 def _accuracy(r: Reproduction, trials: Trials) -> None:
     rms = {
-        (name, *key): _rms([trial.errors[key] for trial in seeds])
+        (name, *key): _rms([trial.errors[key] for trial in seeds if key in trial.errors])
         for name, seeds in trials.items()
         for key in seeds[0].errors
     }
@@ -67,9 +68,7 @@ def _accuracy(r: Reproduction, trials: Trials) -> None:
         both = np.sum(np.array([trial.bounds for trial in seeds]) ** -2, axis=1) ** -0.5
         bound = float(_rms(both.max(axis=1)).max())
         for case in _CASES:
-            worst = [
-                rms[name, m, case][:, 1].max() if (name, m, case) in rms else None for m in methods
-            ]
+            worst = [rms[name, method, case][:, 1].max() for method in methods]
             fits = np.abs([trial.errors["Prony", case][weakest, 1] for trial in seeds])
             fit = float(np.median(np.nan_to_num(fits, nan=np.inf)))
             rows.append([name, case, *worst, fit if fit < np.inf else "fails", bound])
@@ -79,7 +78,7 @@ def _accuracy(r: Reproduction, trials: Trials) -> None:
         "RMS error in points of damping of the worst mode at 35 s, with ring-downs at 5 and 25 s "
         "and the attack at 26-34 s. The monitors are told nothing: not the number of modes, their "
         "frequencies or damping, or the noise. Prony reads one attacked PMU, and shows its median "
-        "error on the least damped mode."
+        f"error on the least damped mode. The ungated filters have {_BASELINE_SEEDS} seeds at most."
     )
     table = Table(
         "Damping under attack", ["Set", "Attack", *methods, "Prony", "Cramér-Rao"], rows, caption

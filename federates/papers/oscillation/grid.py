@@ -47,7 +47,7 @@ def true_modes(tripped: bool) -> Array:
 
 def run_grid(seed: int) -> dict[tuple[str, str], Outcome]:
     """Simulate the bundled scenario's grid once, and return outcomes by method and attack."""
-    off = {f"federates.{n}.enabled": False for n in ("truth", "attacker", *_ESTIMATORS)}
+    off = {f"federates.{n}.enabled": False for n in ("truth", "attacker", "tfmp", "baf", "prony")}
     quick = {"exchange": 60, "record": ["pmu.frames"]}
     with scratch_run("oscillation", seed=seed, set=off | quick) as run:
         frames = run.block("pmu.frames")
@@ -67,9 +67,6 @@ def run_grid(seed: int) -> dict[tuple[str, str], Outcome]:
         fits = [prony(at_16[end * RATE - _PRONY_SAMPLES : end * RATE], RATE) for end in ENDS]
         outcomes["Prony", attack] = Outcome(_inter_area(fits, truths), [], np.empty(0))
     return outcomes
-
-
-_ESTIMATORS = ("tfmp", "baf", "prony")
 
 
 def _judged(windows: list[list[Report]], truths: list[Array]) -> Outcome:
