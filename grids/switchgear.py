@@ -33,16 +33,13 @@ class Switchgear:
     def fault(self, event: Fault) -> None:
         system, faults = self._system, self._system.Fault
         position = faults.idx2uid(event.bus)
-        # Newton's method cannot climb back from a fault's low voltages, so, like ANDES, it starts
-        # from the values before the fault. The bus angles come first in y and are kept.
-        others = system.dae.y[system.Bus.n :]
         if event.impedance is not None:
             if not faults.uf.v.any():
-                self._before_fault = others.copy()
+                self._before_fault = system.dae.y.copy()
             admittance = 1 / event.impedance
             faults.gf.v[position], faults.bf.v[position] = admittance.real, admittance.imag
         elif self._before_fault is not None:
-            others[:] = self._before_fault
+            self._restart_from(self._before_fault)
         faults.uf.v[position] = event.impedance is not None
 
     def adjust(self, machine: str, setpoint: Literal["pref", "vref"], change: float) -> None:
@@ -52,6 +49,19 @@ class Switchgear:
             self._initial[machine, setpoint] = system.SynGen.get_setpoint(system, index, setpoint)
         value = self._initial[machine, setpoint] + change
         system.SynGen.set_setpoint(system, index, setpoint, value)
+
+    def _restart_from(self, before: Array) -> None:
+        """Guess the grid after a fault: as it was before, turned as far as each island has turned.
+
+        From the fault's own voltages and angles, Newton's method often finds the false solution
+        that the power equations have at zero voltage.
+        """
+        y, angles = self._system.dae.y, self._system.Bus.a.a
+        turned = y[angles] - before[angles]
+        y[:] = before
+        for island in np.unique(self.islands):
+            within = self.islands == island
+            y[angles[within]] += np.median(turned[within])
 
     def _find_islands(self) -> None:
         """Take the buses that no generator feeds out of the equations, and others back in."""

@@ -4,6 +4,8 @@ ANDES clamps an iterate after it has evaluated the rates, and lets Newton's meth
 state. So it can accept a step whose other states saw the value beyond the limit, or begin the next
 step with a rate that the limit should have stopped. And a converter's control that freezes in a
 voltage dip keeps whichever iterate it had got to. None of these errors falls with the tolerance.
+
+After a fault it can also end on a false root of the power equations, at zero or negative voltage.
 """
 
 from copy import copy
@@ -29,7 +31,7 @@ def freezing(model: Any) -> list[tuple[Any, Any]]:
 
 
 class Mending:
-    """Takes the place of a system's `TDS.fg_update` and `j_update`, and calls them."""
+    """Wraps a system's `TDS.fg_update`, `j_update` and linear solver."""
 
     def __init__(self, system: System) -> None:
         self._system, self._tds, self._dae = system, system.TDS, system.dae
@@ -41,6 +43,7 @@ class Mending:
         self._held = np.zeros(self._dae.n, bool)
         self._evaluate, self._tds.fg_update = self._tds.fg_update, self._evaluate_on_limits
         self._linearise, system.j_update = system.j_update, self._linearise_on_limits
+        self._solve, self._tds.solver.solve = self._tds.solver.solve, self._solve_for_currents
         for block in system.antiwindups:
             if block.state is block.u:
                 block.niter_lock = _LOCK_AFTER
@@ -61,6 +64,9 @@ class Mending:
 
     def _evaluate_on_limits(self, models: Any) -> None:
         dae, before = self._dae, self._dae.xy.copy()
+        if abs(self._tds.mis_inc[-1]) > 1e6:
+            # ANDES would give up, but a filter with no time constant does this at a hard fault.
+            self._tds.mis[0] = 1e6
         self._evaluate_from_start(models)
         for variable, block in self._freezing:
             frozen = variable.a[block.freeze.v != 0]
@@ -92,6 +98,21 @@ class Mending:
         if info and self._held.any():
             free = spdiag((1.0 - self._held * (self._dae.Tf != 0)).tolist())
             self._dae.fx, self._dae.fy = free * self._dae.fx, free * self._dae.fy
+
+    def _solve_for_currents(self, matrix: Any, residual: Any) -> Any:
+        """Take Newton's step for each bus's power over its voltage, in rectangular coordinates."""
+        from andes.shared import spmatrix
+
+        bus = self._system.Bus
+        live = bus.v.v > 0
+        a, v, voltage = self._dae.n + bus.a.a[live], self._dae.n + bus.v.a[live], bus.v.v[live]
+        p, q = np.ravel(residual)[[a, v]]
+        entries = ([q, -p / voltage, -p, -q / voltage], [a, a, v, v], [a, v, a, v])
+        change = spmatrix(*(np.concatenate(part).tolist() for part in entries), matrix.size, "d")
+        increment = np.array(self._solve(matrix + change, residual)).ravel()
+        turned = voltage - increment[v] + 1j * voltage * increment[a]
+        increment[a], increment[v] = np.angle(turned), voltage - np.abs(turned)
+        return increment
 
     def _holding(self, block: Any) -> Any:
         check, state, tds = block.check_eq, block.state, self._tds

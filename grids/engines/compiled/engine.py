@@ -87,12 +87,14 @@ class CompiledEngine:
         rows, columns, entries = _jacobian(system, models)
         typical = np.where(rows < dae.n, -_TYPICAL_STEP / 2, 1) * entries
         diagonal = np.arange(size)
+        angle, voltage = indices(system.Bus.a, dae.n), indices(system.Bus.v, dae.n)
         self._matrix, slots = pattern.lay_out(
             size,
-            np.concatenate([rows, diagonal]),
-            np.concatenate([columns, diagonal]),
-            np.concatenate([typical, dae.Tf, np.zeros(dae.m)]),
+            np.concatenate([rows, diagonal, angle, voltage]),
+            np.concatenate([columns, diagonal, voltage, angle]),
+            np.concatenate([typical, dae.Tf, np.zeros(dae.m + 2 * len(angle))]),
         )
+        slots, on_diagonal, across = np.split(slots, [len(entries), len(entries) + size])
         getters = [v for code in "xy" for v in system._getters[code] if v.n]
         copies = [
             np.column_stack([self._keep(v.v) + v.v.strides[0] * np.arange(v.n), indices(v, dae.n)])
@@ -111,8 +113,10 @@ class CompiledEngine:
             mass=dae.Tf,
             entry_count=len(entries),
             entries=entries,
-            slots=slots[: len(entries)],
-            diagonal=slots[len(entries) :],
+            slots=slots,
+            diagonal=on_diagonal,
+            bus_count=len(angle),
+            buses=np.column_stack([angle, voltage, *across.reshape(2, -1)]),
             x=dae.x,
             y=dae.y,
             g=dae.g,

@@ -74,6 +74,8 @@ class Work(NamedTuple):
     entries: Floats  # of the Jacobian, as the kernels write them
     slots: Indices  # where each goes in the matrix
     diagonal: Indices
+    bus_count: int
+    buses: Integers  # for each: its angle, its voltage, and the slots of dP/dv and dQ/da
     # ANDES's own arrays.
     x: Floats
     y: Floats

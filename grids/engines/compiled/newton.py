@@ -3,8 +3,13 @@
 
 A step solves T (x - x0) = h (f + f0) / 2 and g = 0, and has converged when no variable moves by
 more than the tolerance, as in ANDES.
+
+A bus balances power, S = V conj(I), which has false roots at zero and at negative voltage. So a
+careful iteration takes Newton's step for S / V instead, in rectangular coordinates, where a network
+is nearly linear.
 """
 
+import math
 from typing import Any
 
 from llvmlite import ir
@@ -19,6 +24,8 @@ _PARTS = 64  # the smallest part of a step that is tried
 _MOST_ITERATIONS = 40
 # A limiter that still flips after this many has no consistent side, and keeps the one it is on.
 _FREEZE_AFTER = 20
+# High, because a filter with no time constant differentiates the jump at a fault.
+_DIVERGED = 1e12
 _FACTORISATION_COST = 10  # in iterations
 
 
@@ -114,22 +121,26 @@ def _iterate(w: Work, m: Matrix, careful: bool) -> int:
     status = w.status
     status[at.FROZEN] = 0.0
     stale = status[at.STEP] != status[at.FACTORED_STEP] or status[at.WASTED] > _FACTORISATION_COST
-    previous, age = 1e6, 2
+    previous, age = _DIVERGED, 2
     error = older = oldest = _evaluate(w)
     for iteration in range(1, _MOST_ITERATIONS + 1):
         if careful or stale or _limits_moved(w):
-            outcome = _refactorise(w, m)
+            outcome = _refactorise(w, m, careful)
             if outcome <= 0:
                 return outcome
             age = 0
         solve(m, w.residual, w.increment)
         status[at.ITERATIONS] += 1
+        if careful:
+            _move_in_a_line(w)
+        elif _voltage_leaps(w):
+            return 0
         largest = total = 0.0
         for i in range(w.size):
             w.xy[i] -= w.increment[i]
             total += w.increment[i]
             largest = abs(w.increment[i]) if abs(w.increment[i]) > largest else largest
-        if total != total or largest > 1e6:
+        if total != total or largest > _DIVERGED:
             return 0
         if largest <= status[at.TOLERANCE]:
             return iteration
@@ -147,6 +158,26 @@ def _iterate(w: Work, m: Matrix, careful: bool) -> int:
                 w.xy[i] += share * w.increment[i]
             error, share = _evaluate(w), share / 2
     return 0
+
+
+@routine
+def _move_in_a_line(w: Work) -> None:
+    """Turn each bus's increment from a move along an arc into one along its tangent."""
+    for bus in range(0, 4 * w.bus_count, 4):
+        a, v = w.buses[bus], w.buses[bus + 1]
+        if w.mode[v] == at.FREE:
+            along, across = w.xy[v] - w.increment[v], w.xy[v] * w.increment[a]
+            w.increment[a] = math.atan2(across, along)
+            w.increment[v] = w.xy[v] - math.sqrt(along * along + across * across)
+
+
+@routine
+def _voltage_leaps(w: Work) -> bool:
+    leaps = False
+    for bus in range(0, 4 * w.bus_count, 4):
+        v = w.buses[bus + 1]
+        leaps |= abs(w.increment[v]) > 0.5 * abs(w.xy[v])
+    return leaps
 
 
 @routine
@@ -197,7 +228,7 @@ def _limits_moved(w: Work) -> bool:
 
 
 @routine
-def _refactorise(w: Work, m: Matrix) -> int:
+def _refactorise(w: Work, m: Matrix, careful: bool) -> int:
     status = w.status
     _ask(w, at.JACOBIAN)
     for slot in range(m.starts[w.size]):
@@ -213,6 +244,13 @@ def _refactorise(w: Work, m: Matrix) -> int:
             m.values[w.diagonal[i]] = 1.0
         elif i < w.states:
             m.values[w.diagonal[i]] += w.mass[i]
+    for bus in range(0, 4 * w.bus_count * careful, 4):
+        a, v = w.buses[bus], w.buses[bus + 1]
+        if w.mode[v] == at.FREE and w.xy[v] > 0:
+            m.values[w.diagonal[a]] += w.fg[v]
+            m.values[w.buses[bus + 2]] -= w.fg[a] / w.xy[v]
+            m.values[w.buses[bus + 3]] -= w.fg[a]
+            m.values[w.diagonal[v]] -= w.fg[v] / w.xy[v]
     outcome = factorise(m)
     status[at.FACTORED_STEP] = status[at.STEP] if outcome > 0 else 0.0
     status[at.FEWEST], status[at.WASTED] = _MOST_ITERATIONS, 0.0
