@@ -1,5 +1,5 @@
 version: 1
-description: Five state estimators on RTS-24, through a trip and an attack on 10 of its 24 PMUs
+description: Six state estimators on RTS-24, through a trip and an attack on 10 of its 24 PMUs
 duration: 70 s
 exchange: 5 s
 seed: 1
@@ -10,8 +10,8 @@ federates:
     load_noise: 0.01
     events:
       - {at: 18 s, load: {bus: 3, change: 50 MW}}
-      - {at: 32 s, trip: {line: [3, 24]}}
-      - {at: 52 s, reclose: {line: [3, 24]}}
+      - {at: 32 s, trip: {line: [16, 17]}}
+      - {at: 52 s, reclose: {line: [16, 17]}}
   pmu: {use: pmu, inputs: {grid: grid}}
   attacker:
     use: attacker
@@ -25,6 +25,7 @@ federates:
     inputs: &guarded {measurements: pmu.frames, breakers: grid.breakers, alarms: detector.alarms}
   trusted-plain: {use: trusted-observer, inputs: *guarded, load_states: false}
   cluster: {use: cluster-observer, inputs: *guarded}
+  cluster-21: {use: cluster-observer, inputs: *guarded, count: 21}
   naive:
     use: naive-observer
     inputs: &unguarded {measurements: pmu.frames, breakers: grid.breakers}

@@ -69,7 +69,7 @@ class PmuConsensus(Detector):
         if not len(branches):
             raise SettingError("inputs.frames", "no branch has a PMU's current at both ends.")
         # The terminals are listed branch by branch, the `from` end first.
-        self._ends = np.searchsorted(terminals.branches, branches)[:, None] + [0, 1]
+        self._ends: Array = np.searchsorted(terminals.branches, branches)[:, None] + [0, 1]
         self._terminals = terminals
         ends = [(k.name, (k.from_bus, k.to_bus)) for k in (network.branches[i] for i in branches)]
         self._pairs = np.array([[frames.targets.index(bus) for bus in pair] for _, pair in ends]).T

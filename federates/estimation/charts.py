@@ -80,8 +80,9 @@ def _diagrams(run: Run, name: str, status: Block) -> list[Chart]:
         before = status.time[max(np.searchsorted(status.time, topology.time[row]) - 1, 0)]
         what = f"{', '.join(moved[:3])} at {before:.4g} s"
         moments += [(before, f"Before {what}"), (topology.time[row], f"After {what}")]
-    # Injections show most, unless the cut is so fine that each is alone.
-    shown = "p" if any(_groups(clusters, time, "p") for time, _ in moments) else "freq"
+    # A fine cut leaves most injections alone, and a coarse one joins all frequencies.
+    grouped = [sum(map(len, _groups(clusters, time, "p").values())) for time, _ in moments]
+    shown = "p" if max(grouped) >= len(network["buses"]) / 3 else "freq"
     caption = (
         f"Buses of one colour have their {'injections' if shown == 'p' else 'frequencies'} in one "
         "cluster; at a pale bus it shares none. Squares generate, and dotted branches are open."
@@ -108,7 +109,9 @@ def _clustered_but_unmeasured(status: Block, clusters: Block, time: float) -> Ar
 
 
 def _at(block: Block, time: float) -> Array:
-    return np.asarray(block.values[max(np.searchsorted(block.time, time, side="right") - 1, 0)])
+    return np.asarray(
+        block.values[max(int(np.searchsorted(block.time, time, side="right")) - 1, 0)]
+    )
 
 
 def _open(topology: Block, time: float) -> set[str]:

@@ -49,7 +49,7 @@ class Clusters:
 
     def by_threshold(self, threshold: float) -> Array:
         """No two members of a cluster are further apart than this."""
-        return self._after(np.sum(self._heights <= threshold))
+        return self._after(np.count_nonzero(self._heights <= threshold))
 
     def by_count(self, count: int) -> Array:
         """This many clusters, but at least one to an island."""
@@ -78,6 +78,6 @@ class Clusters:
                 covered[members] = True
         return matrix, covered
 
-    def _after(self, merges: Array | np.integer) -> Array:
+    def _after(self, merges: Array | np.integer | int) -> Array:
         together = self._joined <= merges
         return np.asarray(together.argmax(axis=1)) if len(together) else np.empty(0, dtype=np.intp)

@@ -153,12 +153,15 @@ def test_the_bundled_scenario_halves_the_naive_error_with_a_detectors_mask(run):
     assert (table.error[list(WARY)] < table.error["naive"] / 2).all()
     assert (table.within[list(WARY)] > 0.99).all()
     assert (errors(result, end=8).freq < errors(result, end=8).freq["naive"] * 1.1).all()
-    clusters, status = result["cluster.clusters"], result["cluster.status"]
-    assert not clusters.loc[:32].iloc[-1].equals(clusters.iloc[-1])
+    clusters, status = result["cluster-21.clusters"], result["cluster.status"]
+    before, after = clusters.loc[:32].iloc[-1], clusters.iloc[-1]
+    assert (
+        before["bus16.freq"] == before["bus10.freq"] and after["bus16.freq"] != after["bus10.freq"]
+    )
     substituted = (status == Status.SUBSTITUTED).any(axis=1)
     assert substituted[31.0] and not substituted.loc[32.1:37].any() and substituted[38.0]
     page = (result.folder / "report.html").read_text()
-    assert "After line24_3 opens at 32 s" in page and "error in bus power" in page
+    assert "After line16_17 opens at 32 s" in page and "error in bus power" in page
 
 
 def test_a_fault_does_not_leave_false_loads_behind(run):

@@ -36,10 +36,10 @@ class _Trial:
             Plant(
                 model,
                 1 / RATE,
-                Disturbances(0.02 * loaded, spread * loaded, 0 * model.capacity, noise / 1000),
+                Disturbances(white * loaded, slow * loaded, 0 * model.capacity, noise / 1000),
                 noise,
             )
-            for spread in (0.0, 0.02)
+            for white, slow in ((0.02, 0.0), (0.0, 0.02))
         )
         self.tree = system.clusters()
 
@@ -117,20 +117,20 @@ def severe_attacks(r: Reproduction, system: PaperSystem) -> None:
         "Surrogates from trusted members keep an estimate under severe attack",
         "Stated, not measured",
         f"error {span(cluster)}, which is {span(naive / cluster, 1)} times below the naive one",
-        verdict(bool(((cluster <= 0.65) & (cluster <= naive / 2)).all()), (cluster < naive).all()),
+        verdict(((cluster <= 0.65) & (cluster <= naive / 2)).all(), (cluster < naive).all()),
     )
     r.claim(
         "The surrogate as printed, ΠᵀΠy, does so too",
         "Section III-B",
         f"error {span(printed)}, against {span(naive)} for the naive observer",
-        verdict(bool((printed <= naive / 2).all()), (printed <= naive / 2).any()),
+        verdict((printed <= naive / 2).all(), (printed <= naive / 2).any()),
     )
     gained = results[..., -1] > 0
     r.claim(
         "Surrogates restore observability",
         "Section III-B",
         f"they add to the trusted measurements' rank in {gained.sum()} of {gained.size} masks",
-        verdict(bool(gained.all()), gained.any()),
+        verdict(gained.all(), gained.any()),
     )
     wins = (results[..., 3:4] < results[..., 4:6]).sum(axis=(0, 1))
     r.claim(
@@ -138,5 +138,5 @@ def severe_attacks(r: Reproduction, system: PaperSystem) -> None:
         "Abstract",
         f"trusted-only error {span(plain)}, and {span(best)} with load states; clustering beats "
         f"them in {wins[0]} and {wins[1]} of {gained.size} masks",
-        verdict(bool((cluster < best).all()), (cluster < best).any()),
+        verdict((cluster < best).all(), (cluster < best).any()),
     )

@@ -11,7 +11,7 @@ from federates.papers.estimation.system import PAPER_COUNT, PaperSystem
 _PAPER_ERRORS = {67: 2.24e-8, 62: 1.02e-6, 53: 0.02, 44: 0.047, 21: 0.07, 8: 0.76}
 
 
-def verdict(whole: bool, part: bool = False) -> Verdict:
+def verdict(whole: bool | np.bool, part: bool | np.bool = False) -> Verdict:
     return "reproduced" if whole else "partly" if part else "not reproduced"
 
 
@@ -33,8 +33,9 @@ def trajectories(r: Reproduction, system: PaperSystem) -> None:
             saved |= {name: truth[:, member], f"{name} surrogate": rebuilt[:, member]}
             chart.line(system.time, scale * truth[:, member], "members", GREY)
             chart.traces[-1]["showlegend"] = member == members[0]
-        name = f"surrogate of {model.names[members[0]]}"
-        charts.append(chart.line(system.time, scale * rebuilt[:, members[0]], name, RED, "dot"))
+        largest = members[np.abs(truth[:, members]).sum(axis=0).argmax()]
+        name = f"surrogate of {model.names[largest]}"
+        charts.append(chart.line(system.time, scale * rebuilt[:, largest], name, RED, "dot"))
         miss = np.linalg.norm((rebuilt - truth)[:, members]) / np.linalg.norm(truth[:, members])
         misses.append((len(members), noun, miss))
     r.save(
