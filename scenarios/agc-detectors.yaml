@@ -7,9 +7,10 @@ federates:
   attacker:
     attacks:
       - {kind: ramp, target: area1, start: 300 s, slope: 15 mHz/s}
-  mle: {use: agc-mle, history: 230 s, inputs: &agc {areas: telemetry.areas, setpoints: agc}}
-  uio: {use: agc-uio, history: 290 s, inputs: *agc}
-  kalman: {use: agc-kalman, warm_up: 290 s, inputs: *agc}
-  glr: {use: agc-glr, warm_up: 290 s, inputs: *agc}
-  # It must be trained first, which the study agc-ranking does.
+  # The thresholds are those that the study agc-ranking finds for 5% false alarms per run.
+  mle: {use: agc-mle, threshold: 23.4, history: 230 s, inputs: &agc {areas: telemetry.areas, setpoints: agc}}
+  uio: {use: agc-uio, threshold: 4.8, history: 290 s, inputs: *agc}
+  kalman: {use: agc-kalman, threshold: 8.8, warm_up: 290 s, inputs: *agc}
+  glr: {use: agc-glr, threshold: 6.0, warm_up: 290 s, inputs: *agc}
+  # It must be trained first, which that study does.
   lstm: {use: agc-lstm, inputs: *agc, enabled: false}

@@ -25,7 +25,6 @@ class Quarantine(Federate):
         if not self.intercepting:
             raise SettingError("intercept", "a quarantine needs a stream to intercept.")
         position = {target: i for i, target in enumerate(self.stream.targets)}
-        self._owners = [position[channel.target] for channel in self.stream.channels]
         self._blames = []
         for number, alarms in enumerate(self.alarms):
             known = [(i, position[t]) for i, t in enumerate(alarms.targets) if t in position]
@@ -47,7 +46,7 @@ class Quarantine(Federate):
             until = self._ends(detector, block.delivered, block.values[:, columns] > 0)
             heard = np.searchsorted(block.delivered, now, side="right")
             withheld[:, targets] |= now[:, None] < until[heard]
-        return stream.with_values(stream.values, missing=withheld[:, self._owners])
+        return stream.with_values(stream.values, missing=withheld[:, self.stream.owners])
 
     def _ends(self, detector: int, times: Array, raised: Array) -> Array:
         """Return when the quarantine ends, as known before this block and after each sample."""

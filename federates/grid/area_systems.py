@@ -47,7 +47,7 @@ class AreaSystem(Model):
     areas: dict[AreaName, Area] = Field(min_length=1, max_length=200, description="By name")
     ties: list[Tie] = Field([], description="At most one for a pair of areas")
     base_mva: float = Field(1000.0, gt=0, description="The system base")
-    nominal_hz: Hertz = Field(60.0, gt=0, description="The nominal frequency")
+    frequency: Hertz = Field(60.0, gt=0, description="The nominal frequency")
 
     @model_validator(mode="after")
     def _ties_join_areas(self) -> Self:

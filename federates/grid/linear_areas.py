@@ -74,10 +74,10 @@ class LinearAreas(Federate):
             message = f"give one value that is not negative, or {len(names)}: one for each area."
             raise SettingError("load_noise", message)
         self._model = system.model(settings.load_noise, settings.load_memory)
-        channels = [Channel(f"{name}.freq", "Hz", system.nominal_hz) for name in names]
+        channels = [Channel(f"{name}.freq", "Hz", system.frequency) for name in names]
         channels += [Channel(f"{name}.power", "pu") for name in names]
         channels += [Channel(f"{name}.p", "pu") for name in ties]
-        meta = {"nominal_hz": system.nominal_hz, "base_mva": system.base_mva, "ties": ties}
+        meta = {"nominal_hz": system.frequency, "base_mva": system.base_mva, "ties": ties}
         facts = meta | {"model": self._model.to_json(), "exact_model": True}
         self._measured = Stream(channels, settings.rate, facts)
         self._nominal = np.array([channel.nominal for channel in channels])
