@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from cosim.learning import Learner as Learner
     from cosim.results import load as load
     from cosim.runner import run as run
+    from cosim.settings import ExistingPath as ExistingPath
     from cosim.streams import Block as Block
     from cosim.streams import Channel as Channel
     from cosim.streams import Hold as Hold
@@ -37,6 +38,7 @@ _HOMES = {
     "cosim.learning": ["Learner"],
     "cosim.results": ["load"],
     "cosim.runner": ["run"],
+    "cosim.settings": ["ExistingPath"],
     "cosim.streams": ["Block", "Channel", "Hold", "Quality", "Stream"],
     "cosim.study.batch": ["batch"],
     "cosim.units": ["Hertz", "PerUnit", "Radians", "Seconds"],

@@ -1,6 +1,7 @@
 """The base of every detector: a score per target, and an alarm where it passes the threshold."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ from pydantic import Field
 
 from cosim.errors import ContractError
 from cosim.federate import Federate, Output
-from cosim.streams import Array, Block, Channel, Stream
+from cosim.streams import TIME_TOLERANCE, Array, Block, Channel, Stream
 
 
 class Detector(Federate):
@@ -53,6 +54,8 @@ class Detector(Federate):
         scores = self.score(**inputs)
         if not isinstance(scores, Block):
             scores = self._as_block(np.asarray(scores, dtype=float), blocks[0])
+        elif scores.delivered is scores.time:
+            scores = _no_sooner_than(blocks[0], scores)
         raised = scores.values > self.settings.threshold
         alarms = self.alarms.block(scores.time, raised, delivered=scores.delivered)
         return {"scores": scores, "alarms": alarms}
@@ -87,6 +90,13 @@ class Detector(Federate):
         # NaN means "no opinion" only where data was missing. Elsewhere it is the detector's bug.
         excused = np.isnan(values) & first.missing.any(axis=1, keepdims=True)
         return self.scores.block(first.time, values, delivered=first.delivered, missing=excused)
+
+
+def _no_sooner_than(source: Block, scores: Block) -> Block:
+    """Deliver each score no sooner than the sample of its time, so that latency is kept."""
+    rows = np.searchsorted(source.time, scores.time - TIME_TOLERANCE)
+    arrival = np.append(source.delivered, -np.inf)[rows]
+    return replace(scores, delivered=np.maximum(scores.time, arrival))
 
 
 def _listed(given: Block | list[Block]) -> list[Block]:

@@ -69,7 +69,7 @@ class _Labeller:
         labels = np.zeros(block.values.shape, dtype=bool)
         for rows in self._direct.values():
             labels |= rows.at(block)
-        channels = block.stream.channels
+        channels, last = block.stream.channels, self.run.summary["simulated_s"]
         for attack in self._attacks:
             if attack.federate not in self._direct:
                 timed = self._attacks_clock(attack.federate)
@@ -78,9 +78,9 @@ class _Labeller:
                     and (not timed or c.unit in ("rad", "Hz", "Hz/s", "s", "s/s"))
                     for c in channels
                 ]
-                labels |= np.outer(covered(block.time, [attack]), hit)
+                labels |= np.outer(covered(block.time, [attack], 0, last), hit)
         indirect = [attack for attack in self._attacks if attack.federate not in self._direct]
-        return labels, labels.any(axis=1) | covered(block.time, indirect)
+        return labels, labels.any(axis=1) | covered(block.time, indirect, 0, last)
 
     def _attacks_clock(self, attacker: str) -> bool:
         stream = self.run.federates[attacker]["intercepts"]
@@ -89,24 +89,28 @@ class _Labeller:
 
 
 class _Rows:
-    """An attacker's labels, read alongside a later stage of the same stream."""
+    """An attacker's labels as bits, looked up by the times of a later stage of the same stream."""
 
     def __init__(self, blocks: Iterator[Block]) -> None:
-        self._blocks, self._held = blocks, next(blocks, None)
+        parts = [(block.time, np.packbits(block.values > 0, axis=1)) for block in blocks]
+        self._row = {time: i for i, time in enumerate(t for times, _ in parts for t in times)}
+        self._bits = np.concatenate([bits for _, bits in parts]) if parts else np.empty(0)
 
     def at(self, block: Block) -> Array | bool:
-        """Take as many rows as the block has: links and attackers keep every sample, in order."""
-        while self._held is not None and len(self._held) < len(block):
-            if (more := next(self._blocks, None)) is None:
-                break
-            self._held = Block.join([self._held, more])
-        if self._held is None:
+        rows = np.array([self._row.get(time, -1) for time in block.time])
+        if not self._row:
             return False
-        taken, self._held = (
-            self._held.values[: len(block)],
-            self._held.rows(slice(len(block), None)),
-        )
-        return np.pad(taken > 0, ((0, len(block) - len(taken)), (0, 0)))
+        labels = np.unpackbits(self._bits[rows], axis=1, count=len(block.stream))
+        return np.asarray((labels > 0) & (rows >= 0)[:, None])
+
+
+def _stage(run: Run, written: str) -> str:
+    """Read a stream's name as `inputs` does: its last stage, unless `@` names another."""
+    stream, _, after = written.partition("@")
+    if after:
+        return f"{after}.{stream.partition('.')[2]}"
+    chain = _chain(run, stream)
+    return chain[-1] if stream == chain[0] else stream
 
 
 def _chain(run: Run, stage: str) -> list[str]:
@@ -176,9 +180,12 @@ def _gather(
     """Put runs with the same channels in one dataset, unless each needs a file of its own."""
     datasets: dict[tuple[Any, ...], _Dataset] = {}
     runs: list[dict[str, Any]] = []
+    unseen = set(streams)
     for folder in folders:
         run = Run(folder)
-        stages = [stage for stage in streams or _seen(run) if stage in run.streams]
+        named = {written: _stage(run, written) for written in streams}
+        unseen -= {written for written, stage in named.items() if stage in run.streams}
+        stages = [stage for stage in named.values() or _seen(run) if stage in run.streams]
         for stage in stages:
             source, name = run.describe(stage), _chain(run, stage)[0]
             # Two stages of one stream in the same run are two datasets.
@@ -192,6 +199,9 @@ def _gather(
             facts = {key: run.summary[key] for key in ("seed", "status", "versions")}
             scenario = (folder / "scenario.yaml").read_text("utf-8")
             runs.append({"name": folder.name, **facts, "streams": stages, "scenario": scenario})
+    if unseen and folders:
+        hint = suggest(min(unseen), run.streams)
+        raise InputError(Problem(f'no stream "{min(unseen)}" was kept.{hint}', "--stream"))
     return list(datasets.values()), runs
 
 

@@ -24,10 +24,8 @@ def per_target(stream: Stream, mask: Array) -> Array:
     """Reduce a mask with a column per channel to one with a column per target."""
     if len(stream) == len(stream.targets):
         return mask
-    position = {target: i for i, target in enumerate(stream.targets)}
-    owners = np.array([position[channel.target] for channel in stream.channels])
-    order = np.argsort(owners, kind="stable")
-    starts = np.searchsorted(owners[order], np.arange(len(position)))
+    order = np.argsort(stream.owners, kind="stable")
+    starts = np.searchsorted(stream.owners[order], np.arange(len(stream.targets)))
     return np.logical_or.reduceat(mask[:, order], starts, axis=1)
 
 

@@ -4,6 +4,7 @@ import json
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from typing import Any
 
 from cosim import limits
@@ -91,8 +92,15 @@ class Plan:
                 self._guarded(name, self._connect)
         if not scenario.problems and not self.federates:
             scenario.complain(("federates",), "at least one must be enabled.")
+        if not scenario.problems:
+            self._check_record()
         if scenario.problems:
             raise InputError(*sorted(scenario.problems, key=lambda p: (p.file, p.line or 0)))
+
+    def matching(self, pattern: str) -> set[str]:
+        """Return the streams that a federate's name or a pattern selects, with later stages."""
+        found = (s for s in self.streams if fnmatchcase(s, pattern) or s.split(".")[0] == pattern)
+        return {stage for stream in found for stage in self.graph.stages(stream)}
 
     def labelled(self) -> dict[str, tuple[str, str]]:
         """Return each attacker with the stages of its stream before and after it."""
@@ -125,6 +133,14 @@ class Plan:
             if federate.role == "detection":
                 described[name]["threshold"] = getattr(federate.settings, "threshold", None)
         return described
+
+    def _check_record(self) -> None:
+        for position, pattern in enumerate(self.header.record):
+            writer, _, name = pattern.partition(".")
+            off = writer in self.scenario.entries and writer not in self.federates
+            if not (self.matching(pattern) or off or name == "labels"):
+                message = f'no stream matches "{pattern}".{suggest(pattern, self.streams)}'
+                self.scenario.complain(("record", position), message)
 
     def _can_set_up(self, name: str) -> bool:
         entries = self.scenario.entries

@@ -1,6 +1,5 @@
 """Finds federates and bundled files by name."""
 
-import hashlib
 import importlib
 import importlib.util
 import sys
@@ -8,9 +7,9 @@ from functools import cache
 from importlib.machinery import PathFinder
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
+from cosim import scripts
 from cosim.errors import explain, suggest
 from cosim.federate import Federate
 from cosim.settings import beside
@@ -36,7 +35,7 @@ def load_entry(point: EntryPoint) -> Any:
     """Import what an entry point names, even from a folder that has packages called like ours."""
     for package in _INSTALLED_IN.joinpath("federates"), _INSTALLED_IN.joinpath("grids"):
         if package.name not in sys.modules:
-            _execute(PathFinder.find_spec(package.name, [str(_INSTALLED_IN)]))
+            scripts.execute(PathFinder.find_spec(package.name, [str(_INSTALLED_IN)]))
     return point.load()
 
 
@@ -64,7 +63,7 @@ def find_federate(use: Any) -> tuple[type[Federate], str, Path | None]:
     try:
         if not source:
             return _checked(load_entry(registered()[use]), use), str(use), None
-        module = _import_file(file) if file else importlib.import_module(source)
+        module = scripts.load(file) if file else importlib.import_module(source)
     except (Exception, SystemExit) as error:
         raise ValueError(f'cannot load "{source or use}": {explain(error)}') from error
     if not hasattr(module, name):
@@ -77,25 +76,3 @@ def _checked(found: Any, name: str) -> type[Federate]:
     if not (isinstance(found, type) and issubclass(found, Federate)):
         raise ValueError(f'"{name}" must be a subclass of cosim.Federate or cosim.Detector.')
     return found
-
-
-def _import_file(file: Path) -> ModuleType:
-    # The content is part of the name, so that an edited file is read again in a long-lived process.
-    digest = hashlib.sha256(bytes(file) + file.read_bytes()).hexdigest()[:12]
-    name = f"_cosim_user_{digest}"
-    if name in sys.modules:
-        return sys.modules[name]
-    if str(file.parent) not in sys.path:
-        sys.path.append(str(file.parent))  # last, so that it hides no installed package
-    return _execute(importlib.util.spec_from_file_location(name, file))
-
-
-def _execute(spec: Any) -> ModuleType:
-    module = importlib.util.module_from_spec(spec)
-    sys.modules[spec.name] = module
-    try:
-        spec.loader.exec_module(module)
-    except BaseException:
-        del sys.modules[spec.name]
-        raise
-    return module

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT = 1
+# The statuses of a run that came to its natural end.
+WHOLE = ("completed", "collapsed")
 
 
 class Run:
@@ -140,7 +142,7 @@ class Study:
 
     @property
     def scores(self) -> "pd.DataFrame":
-        """A row per point and detector, with confidence intervals. Point `all` pools them."""
+        """A row per point and detector, with confidence intervals. A blank point pools them."""
         return self._table("scores.csv")
 
     def __getitem__(self, run: str) -> Run:

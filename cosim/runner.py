@@ -17,7 +17,7 @@ from cosim.documents import Document
 from cosim.errors import InputError, Problem, RunError, suggest
 from cosim.plan import Plan
 from cosim.progress import Progress
-from cosim.results import FORMAT, Run
+from cosim.results import FORMAT, WHOLE, Run
 from cosim.runtime.federation import federate
 from cosim.runtime.pacing import TOLERANCE, Pacer, needs_real_time
 from cosim.runtime.recorder import Outcome, Watcher, recorded_streams
@@ -142,7 +142,7 @@ def execute(
         reserve.unlink()
     result = _conclude(folder, summary, outcome)
     try:
-        if result.status in ("completed", "collapsed"):
+        if result.status in WHOLE:
             _run_variants(variants, folder, transport, report, progress)
     finally:
         if report:
@@ -237,7 +237,17 @@ def _writing(folder: Path, summary: Mapping[str, Any]) -> Iterator[None]:
 def versions() -> dict[str, str]:
     """Return the versions of what decides a run's numbers."""
     found = {"python": platform.python_version()}
-    for name in ("grid-cosim", "andes", "helics", "numpy", "scipy", "numba", "pandapower"):
+    for name in (
+        "grid-cosim",
+        "andes",
+        "helics",
+        "numpy",
+        "scipy",
+        "numba",
+        "pandapower",
+        "scikit-learn",
+        "jax",
+    ):
         with suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)
     return found

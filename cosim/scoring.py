@@ -1,7 +1,7 @@
 """Scores the detectors of one run against the attack labels."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,18 +34,32 @@ def peak_scores(blocks: Iterable[Block]) -> tuple[Array, Array, Array]:
     return np.concatenate(times), np.concatenate(peaks), np.concatenate(columns)
 
 
-def covered(times: Array, spans: Iterable[Interval], grace: float = 0.0) -> Array:
-    """Return a mask of the times that lie in any of the spans, or up to `grace` after one."""
+def covered(times: Array, spans: Iterable[Interval], grace: float, last: float = np.inf) -> Array:
+    """Return a mask of the times that lie in any of the spans, or less than `grace` after one.
+
+    A span ends at its first clean sample, unless it lasts until the time `last`.
+    """
     mask = np.zeros(len(times), dtype=bool)
     for start, end in {(span.start, span.end) for span in spans}:
-        mask |= (times >= start) & (times <= end + grace)
+        mask |= (times >= start) & ((times < end + grace) | (end >= last))
     return mask
+
+
+def episodes(run: "Run") -> list[Interval]:
+    """Return the attacks as they are scored: one that pauses for less than `grace` is still one."""
+    merged: dict[tuple[str, str], list[Interval]] = {}
+    for attack in run.attack_intervals:
+        earlier = merged.setdefault((attack.federate, attack.target), [])
+        if earlier and attack.start - earlier[-1].end < run.summary["grace_s"]:
+            attack = replace(attack, start=earlier.pop().start)
+        earlier.append(attack)
+    return sorted((one for found in merged.values() for one in found), key=lambda one: one.start)
 
 
 def exposure(run: "Run", detector: str) -> list[Interval]:
     """Return the attacks that can reach a detector. It is not blamed for missing the others."""
     upstream = run.federates[detector]["upstream"]
-    return [attack for attack in run.attack_intervals if attack.federate in upstream]
+    return [attack for attack in episodes(run) if attack.federate in upstream]
 
 
 def score_run(run: "Run") -> dict[str, dict[str, Any]]:
@@ -54,16 +68,16 @@ def score_run(run: "Run") -> dict[str, dict[str, Any]]:
 
 
 def _score_detector(run: "Run", name: str) -> dict[str, Any]:
-    grace = run.summary["grace_s"]
+    grace, last = run.summary["grace_s"], run.summary["simulated_s"]
     attacks = exposure(run, name)
     alarms = [alarm for alarm in run.alarm_intervals if alarm.federate == name]
     times, peaks, _ = peak_scores(run.blocks(f"{name}.scores"))
     _, raised, _ = peak_scores(run.blocks(f"{name}.alarms"))
     alarm_times = np.concatenate([[], *(b.delivered for b in run.blocks(f"{name}.alarms"))])
-    clean = ~covered(alarm_times, attacks, grace)
+    clean = ~covered(alarm_times, attacks, grace, last)
     clean_hours = run.summary["simulated_s"] * clean.mean() / 3600 if len(clean) else 0.0
     onsets = np.array([alarm.start for alarm in alarms])
-    false_alarms = int((~covered(onsets, attacks, grace)).sum())
+    false_alarms = int((~covered(onsets, attacks, grace, last)).sum())
     outcomes = _judge(attacks, alarms, grace)
     return {
         "threshold": run.federates[name]["threshold"],
@@ -72,7 +86,9 @@ def _score_detector(run: "Run", name: str) -> dict[str, Any]:
         "false_alarms": false_alarms,
         "false_alarms_per_sample": float(raised[clean].mean()) if clean.any() else None,
         "false_alarms_per_hour": false_alarms / clean_hours if clean_hours else None,
-        "auc": auc(peaks[~covered(times, attacks, grace)], peaks[covered(times, attacks)]),
+        "auc": auc(
+            peaks[~covered(times, attacks, grace, last)], peaks[covered(times, attacks, 0, last)]
+        ),
         "attacks": outcomes,
     }
 

@@ -82,6 +82,12 @@ class Stream:
         return list(dict.fromkeys(channel.target for channel in self.channels))
 
     @cached_property
+    def owners(self) -> Array:
+        """For each channel, the position of its target in `targets`."""
+        position = {target: i for i, target in enumerate(self.targets)}
+        return np.array([position[channel.target] for channel in self.channels], dtype=np.intp)
+
+    @cached_property
     def _positions(self) -> dict[str, int]:
         return {name: position for position, name in enumerate(self.names)}
 

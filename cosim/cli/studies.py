@@ -25,9 +25,9 @@ def batch(
 ) -> None:
     """Run a study, or resume the one in --out."""
     from cosim.report import study_page
+    from cosim.results import WHOLE
     from cosim.study import design
     from cosim.study.batch import conduct
-    from cosim.study.tables import WHOLE
 
     try:
         with Bar("Runs") as bar:

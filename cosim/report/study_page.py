@@ -9,11 +9,11 @@ import numpy as np
 
 from cosim.report.charts import GREY, PALETTE, Chart, Table, literal
 from cosim.report.page import Section, write_page
-from cosim.results import Study
+from cosim.results import WHOLE, Study
 from cosim.streams import Array
 from cosim.study.statistics import Estimate
 from cosim.study.store import Store
-from cosim.study.tables import WHOLE, Scores
+from cosim.study.tables import Scores
 
 _HEADINGS = {
     "auc": "AUC",
@@ -62,8 +62,8 @@ def verdict(scores: Scores) -> tuple[str, str]:
         name, best = ranked[0]
         lead = f'"{name}" leads, and' if len(ranked) > 1 else f'"{name}"'
         text = (
-            f"{lead} detects {best['detected'].value:.0%} of the attacks, with a false alarm in "
-            f"{best['false_alarms_per_run'].value:.0%} of runs. {text}"
+            f"{lead} alarms in {best['detected'].value:.0%} of the attacked runs, "
+            f"with a false alarm in {best['false_alarms_per_run'].value:.0%} of runs. {text}"
         )
     return text, "bad" if failures(scores).rows else "neutral"
 

@@ -5,6 +5,7 @@ import numpy as np
 from cosim import comparison, impact
 from cosim.report.charts import GREEN, INK, PALETTE, Chart, Table
 from cosim.results import Run
+from cosim.scoring import episodes
 
 _MOST_TIES = 3
 
@@ -19,7 +20,7 @@ def impact_table(run: Run) -> Table:
         judged = [a for scores in one.summary["detectors"].values() for a in scores["attacks"]]
         caught = {(a["federate"], a["target"], a["start"]) for a in judged if a["detected"]}
         sizes = [moved.get(key) for key in ("frequency_hz", "tie_line_pu", "voltage_pu")]
-        rows.append([name, one.status, len(one.attack_intervals), len(caught), *sizes])
+        rows.append([name, one.status, len(episodes(one)), len(caught), *sizes])
     columns = [
         "Run",
         "Status",

@@ -5,6 +5,7 @@ from typing import Any
 
 from cosim.report.charts import Table
 from cosim.results import Run
+from cosim.scoring import episodes
 
 
 def counted(count: int, noun: str) -> str:
@@ -28,7 +29,7 @@ def verdict(run: Run) -> tuple[str, str]:
         sentences.append(f"The run is incomplete ({run.status}): {summary['cause']}")
     outcomes = [(name, o) for name, score in scores.items() for o in score["attacks"]]
     caught = {(o["federate"], o["target"], o["start"]) for _, o in outcomes if o["detected"]}
-    attacks, false = len(run.attack_intervals), sum(s["false_alarms"] for s in scores.values())
+    attacks, false = len(episodes(run)), sum(s["false_alarms"] for s in scores.values())
     if not scores:
         what = counted(attacks, "attack")
         sentences.append(f"{summary['simulated_s']:g} s simulated, with {what} and no detector")
@@ -59,7 +60,7 @@ def attack_table(run: Run) -> Table:
             named = outcome["blamed"] == outcome["target"]
             fate = "named" if named else str(outcome["blamed"])
             groups.setdefault((outcome["federate"], when, name, fate), []).append(outcome)
-    for attack in run.attack_intervals:
+    for attack in episodes(run):
         if attack.federate not in judged:
             when = f"{attack.start:.0f} to {attack.end:.0f} s"
             groups.setdefault((attack.federate, when, "none", ""), []).append(vars(attack))

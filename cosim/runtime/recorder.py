@@ -4,7 +4,6 @@ import json
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, Any, Protocol
 
 from cosim import wire
@@ -59,13 +58,9 @@ class Watcher(Protocol):
 def recorded_streams(plan: Plan) -> dict[str, Stream]:
     """Return the streams that a run keeps, attack labels included."""
     detectors = [name for name, f in plan.federates.items() if f.role == "detection"]
-    patterns = [*plan.header.record]
-    patterns += [f"{name}.{output}" for name in detectors for output in ("scores", "alarms")]
-    kept = {
-        name: stream
-        for name, stream in plan.streams.items()
-        if any(fnmatchcase(name, p) or name.partition(".")[0] == p for p in patterns)
-    }
+    names = {name for pattern in plan.header.record for name in plan.matching(pattern)}
+    names |= {f"{name}.{output}" for name in detectors for output in ("scores", "alarms")}
+    kept = {name: stream for name, stream in plan.streams.items() if name in names}
     labelled = plan.labelled().items()
     return kept | {f"{name}.labels": plan.label_stream(after) for name, (_, after) in labelled}
 
@@ -153,7 +148,7 @@ class Recorder:
             if all(stage in news for stage in stages):
                 before, after = (wire.decode(news[s], self._plan.streams[s]) for s in stages)
                 labels = self._spools.streams[f"{name}.labels"].block(
-                    before.time, altered(before, after), delivered=before.delivered
+                    after.time, altered(before, after), delivered=before.delivered
                 )
                 self._spools.append(f"{name}.labels", wire.encode(labels, exchange))
 

@@ -4,7 +4,7 @@ import copy
 import shutil
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -95,7 +95,8 @@ class _Phases:
         self._study, self._points, self._store = checked.study, checked.points, folder
         self._progress = progress
         self._parcels: dict[tuple[Path, ...], Parcel] = {}
-        # Packed now, so that a file edited while the study runs does not get into it.
+        self._read = cache(Path.read_bytes)
+        # Read now, so that a file edited while the study runs does not get into it.
         for point in self._points:
             self._parcel(point)
         self._first: dict[int, Point] = {}
@@ -174,7 +175,7 @@ class _Phases:
     def _parcel(self, point: Point) -> Parcel:
         key = tuple(point.files)
         if key not in self._parcels:
-            self._parcels[key] = Parcel.pack(key)
+            self._parcels[key] = Parcel.pack(key, self._read)
         return self._parcels[key]
 
     def _job(
@@ -270,6 +271,13 @@ class _Phases:
                     hours = sum(self._store.outcome(name)["simulated_s"] for name in peaks) / 3600
                     usable = self._require(list(peaks.values()), detector, names)
                     rate = wanted.false_alarm_rate
+                    samples = sum(map(len, usable))
+                    have = {"run": len(usable) + 1, "sample": samples + 1, "hour": hours}[
+                        wanted.per
+                    ]
+                    if rate * have < 1 - 1e-9:
+                        message = f'too little clean data to calibrate "{detector}". Add seeds.'
+                        raise RunError(message, self._store.folder)
                     found[detector] = statistics.threshold_for(usable, hours, rate, wanted.per)
                 for point in points:
                     if detector in point.detectors:

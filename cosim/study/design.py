@@ -1,6 +1,7 @@
 """Expands a study file into its points, and validates every one before any runs."""
 
 import hashlib
+import inspect
 import itertools
 import json
 import math
@@ -67,6 +68,8 @@ class Design(Validator):
         self._check_size(count)
         self.points: list[Point] = []
         self._matched: set[str] = set()
+        # The modules of federates that come from other packages.
+        self._installed: set[Path] = set()
         progress.begin(count, "Checking points")
         for done, (case, choice) in enumerate(self._combinations()):
             try:
@@ -102,7 +105,9 @@ class Design(Validator):
             ]
         )
         files = sorted({path for point in self.points for path in point.files})
-        contents = sorted(hashlib.sha256(path.read_bytes()).hexdigest() for path in files)
+        contents = sorted(
+            hashlib.sha256(path.read_bytes()).hexdigest() for path in [*files, *self._installed]
+        )
         for folder in sorted({str(path.parent) for path in files}, key=len, reverse=True):
             text = text.replace(json.dumps(folder)[1:-1], "")
         return hashlib.sha256("".join([text, *contents]).encode()).hexdigest()
@@ -144,6 +149,7 @@ class Design(Validator):
     def _check_against_points(self) -> None:
         for pattern in set(self.study.keep) - self._matched:
             self.complain(("keep",), f'no stream matches "{pattern}".')
+        self._check_calibration()
         learners = {name for point in self.points for name in point.untrained}
         training = self.study.training
         if not (self.study.seeds or learners):
@@ -152,6 +158,19 @@ class Design(Validator):
             self.complain(
                 ("training", "save_as"), f'"{name}" does not learn.{suggest(name, learners)}'
             )
+
+    def _check_calibration(self) -> None:
+        wanted = self.study.calibration
+        if wanted is None:
+            return
+        detectors = {name for point in self.points for name in point.detectors}
+        for key in self.study.sweep:
+            if documents.key_path(key) in {("federates", name, "threshold") for name in detectors}:
+                self.complain(("sweep", key), "`calibration` sets this. Remove one of the two.")
+        hours = len(wanted.seeds) * min(point.scenario["duration"] for point in self.points) / 3600
+        if wanted.per == "hour" and wanted.false_alarm_rate * hours < 1:
+            message = f"these make {hours:.3g} clean hours, too few to see this rate. Add seeds."
+            self.complain(("calibration", "seeds"), message)
 
     def _combinations(self) -> Iterator[tuple[int | None, tuple[int, ...]]]:
         choices = list(itertools.product(*(range(len(v)) for v in self.study.sweep.values())))
@@ -189,12 +208,16 @@ class Design(Validator):
         federates, nodes = plan.federates, plan.graph.nodes
         detectors = [name for name, one in federates.items() if isinstance(one, Detector)]
         seen = {name: nodes[name].sources(feedback=False) for name in detectors}
+        self._installed |= {
+            Path(inspect.getfile(type(one)))
+            for name, one in federates.items()
+            if not type(one).__module__.startswith(("federates.", "_cosim_user_", "__main__"))
+        }
         kept = set()
         for pattern in study.keep:
-            found = {
-                s for s in plan.streams if fnmatchcase(s, pattern) or s.split(".")[0] == pattern
-            }
-            found = set(itertools.chain(*seen.values())) if pattern == SEEN else found
+            found = (
+                set(itertools.chain(*seen.values())) if pattern == SEEN else plan.matching(pattern)
+            )
             self._matched |= {pattern} if found else set()
             kept |= found
         grids = {name for name, one in federates.items() if one.role == "grid"}

@@ -1,11 +1,12 @@
 """Takes the user's federate, case and model files to workers that do not share a disk."""
 
 import hashlib
-import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from cosim import scripts
 
 
 def files_of(named: Iterable[Path]) -> list[Path]:
@@ -17,20 +18,8 @@ def files_of(named: Iterable[Path]) -> list[Path]:
         elif path.suffix.lower() == ".cfg":  # a COMTRADE record's samples lie beside it
             found.update(other for other in path.parent.iterdir() if other.stem == path.stem)
         else:
-            found.update([path, *(_imported_beside(path) if path.suffix == ".py" else [])])
+            found.update(scripts.with_helpers(path) if path.suffix == ".py" else [path])
     return sorted(found)
-
-
-def _imported_beside(script: Path) -> list[Path]:
-    """Return the loaded modules that were found in a script's own folder."""
-    folder, ours = script.parent, ("cosim", "grids", "federates")
-    files = []
-    for name, module in list(sys.modules.items()):
-        file = getattr(module, "__dict__", {}).get("__file__")
-        stem = str(folder.joinpath(*name.split(".")))
-        if file in (f"{stem}.py", str(Path(stem, "__init__.py"))) and not name.startswith(ours):
-            files.append(Path(file))
-    return files
 
 
 @dataclass(frozen=True)
@@ -41,8 +30,8 @@ class Parcel:
     digest: str
 
     @classmethod
-    def pack(cls, files: Iterable[Path]) -> "Parcel":
-        contents = {str(path): path.read_bytes() for path in files}
+    def pack(cls, files: Iterable[Path], read: Callable[[Path], bytes]) -> "Parcel":
+        contents = {str(path): read(path) for path in files}
         digest = hashlib.sha256()
         for name, data in contents.items():
             digest.update(name.encode() + hashlib.sha256(data).digest())

@@ -70,16 +70,31 @@ def opened(out: str | Path | None, design: Design, overwrite: bool) -> Iterator[
             with _locked(earlier):
                 yield Store(earlier.resolve(), index)
             return
+        inside = (
+            p for point in design.points for p in point.files if earlier.resolve() in p.parents
+        )
+        if needed := next(
+            (p for p in inside if p.relative_to(earlier.resolve()).parts[0] in _PARTS), None
+        ):
+            raise InputError(
+                Problem(
+                    f"holds {needed.name}, which this study reads. Choose another folder.",
+                    str(earlier),
+                )
+            )
     folder = folders.claim(out, design.name, _PARTS, overwrite)
     store = Store(folder, {"format": FORMAT, **identity, "thresholds": {}})
     with _locked(folder):
+        store.save()
         yield store
 
 
 def _refuse_if_changed(folder: Path, index: dict[str, Any], identity: dict[str, Any]) -> None:
     if index["fingerprint"] != identity["fingerprint"]:
         what = "The study, its scenario or a file that they name has changed"
-    elif changed := [k for k, v in identity["versions"].items() if index["versions"].get(k) != v]:
+    elif changed := [
+        k for k, v in identity["versions"].items() if index["versions"].get(k, v) != v
+    ]:
         what = f"The version of {', '.join(changed)} has changed"
     else:
         return

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cosim.impact import impact
+from cosim.results import WHOLE
 from cosim.study import statistics
 from cosim.study.digest import Digest
 from cosim.study.statistics import Estimate
@@ -15,7 +16,6 @@ from cosim.study.store import Store
 from cosim.study.trials import Judge, Trial
 from cosim.text import write_csv
 
-WHOLE = ("completed", "collapsed")
 IMPACTS = ("frequency_hz", "voltage_pu", "tie_line_pu")
 # The false-alarm rates per run at which the report shows the delay.
 CURVE_RATES = (0.0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
@@ -156,7 +156,7 @@ class Scores:
     def _score_rows(self) -> Iterator[dict[str, Any]]:
         for point in [*range(len(self.points)), None]:
             place = (
-                {"point": "all"}
+                {"point": None}
                 if point is None
                 else {"point": point} | self.points[point]["labels"]
             )
@@ -215,7 +215,7 @@ class Scores:
                 "twin_score": trial.twin_score,
                 "threshold": threshold,
                 "false_alarms": trial.false.alarms,
-                "auc": outcome["detectors"][detector]["auc"],
+                "sample_auc": outcome["detectors"][detector]["auc"],
             }
             cells |= {f"{detector}.{key}": value for key, value in scores.items()}
         return row

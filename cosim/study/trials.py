@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosim.intervals import Interval
 from cosim.scoring import covered
 from cosim.streams import Array
 from cosim.study.digest import ScoreTrace
@@ -40,7 +41,7 @@ class Judge:
 
     def __init__(self, run: ScoreTrace, twin: ScoreTrace | None, grace: float) -> None:
         self._run, self._twin, self._grace = run, twin, grace
-        self._during = covered(run.time, run.attacks, grace)
+        self._during = self._covered(run.time, run.attacks)
 
     def trial(self, threshold: float, seconds: float) -> Trial:
         """`seconds` is the length of the run in which false alarms count: the twin, if any."""
@@ -50,7 +51,7 @@ class Judge:
             return trial
         trial.score = _highest(run.peak[self._during])
         if twin:
-            trial.twin_score = _highest(twin.peak[covered(twin.time, run.attacks, self._grace)])
+            trial.twin_score = _highest(twin.peak[self._covered(twin.time, run.attacks)])
         hits = self._hits(threshold)
         trial.detected, trial.delay = bool(hits.any()), self.delay(threshold)
         if trial.detected:
@@ -61,9 +62,20 @@ class Judge:
         return trial
 
     def delay(self, threshold: float) -> float | None:
-        """Return the time from the start of the first attack to its detection."""
-        times = self._run.time[self._hits(threshold)]
-        return float(times[0] - min(a.start for a in self._run.attacks)) if len(times) else None
+        """Return the time to the first detection, from the start of the attack that it is for.
+
+        That is the attack on the blamed target or, failing that, the oldest one still going.
+        """
+        run, hits = self._run, np.flatnonzero(self._hits(threshold))
+        if not len(hits):
+            return None
+        time, blamed = run.time[hits[0]], run.targets[run.top[hits[0]]]
+        going = [attack for attack in run.attacks if attack.start <= time]
+        going = [attack for attack in going if time <= attack.end + self._grace] or going
+        return float(time - min(going, key=lambda a: (a.target != blamed, a.start)).start)
+
+    def _covered(self, time: Array, attacks: list[Interval]) -> Array:
+        return covered(time, attacks, self._grace, time.max(initial=0))
 
     def _hits(self, threshold: float) -> Array:
         run, twin = self._run, self._twin
@@ -78,7 +90,7 @@ class Judge:
         return np.asarray(raised & self._during & (nearby == 0))
 
     def _false_alarms(self, trace: ScoreTrace, threshold: float, seconds: float) -> FalseAlarms:
-        clean = ~covered(trace.time, trace.attacks, self._grace)
+        clean = ~self._covered(trace.time, trace.attacks)
         raised = trace.peak > threshold
         return FalseAlarms(
             int((_onsets(raised) & clean).sum()),

@@ -31,9 +31,7 @@ class Link(Federate):
     def setup(self) -> None:
         if not self.intercepting:
             raise SettingError("intercept", "a link needs a stream to intercept.")
-        position = {target: i for i, target in enumerate(self.stream.targets)}
-        self._owners = [position[channel.target] for channel in self.stream.channels]
-        self._in_burst = np.zeros(len(position), dtype=bool)
+        self._in_burst = np.zeros(len(self.stream.targets), dtype=bool)
         self._last_delivery = -np.inf
 
     def step(self, stream: Block) -> Block:
@@ -46,7 +44,7 @@ class Link(Federate):
         lost = self.random("loss").random(shape) < settings.loss
         if settings.burst_loss:
             lost |= self._bursts(self.random("bursts").random(shape))
-        block = stream.with_values(stream.values, missing=lost[:, self._owners])
+        block = stream.with_values(stream.values, missing=lost[:, self.stream.owners])
         return replace(block, delivered=arrival[1:])
 
     def _bursts(self, draws: Array) -> Array:

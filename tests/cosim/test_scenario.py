@@ -113,6 +113,7 @@ def test_a_problem_in_an_extended_file_is_placed_there(file, tmp_path, text):
         ("federates.attacker.attacks.0.kind=bais", 'mean "bias"'),
         ("federates.meters.use=./absent.py:Meters", "there is no file"),
         ("federates.meters.rate=1e12", "limit"),
+        ("record=meters.reading", "no stream matches"),
         ("version=2", "Upgrade"),
         ("duration", "PATH=VALUE"),
     ],

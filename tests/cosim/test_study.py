@@ -47,18 +47,21 @@ def tables(folder):
 
 
 def test_auc_matches_scikit_learn_and_a_large_attack_is_named(reference):
-    runs, scores = reference.runs, reference.scores.set_index(["point", "detector"])
+    runs, scores = (
+        reference.runs,
+        reference.scores.dropna(subset="point").set_index(["point", "detector"]),
+    )
     for point, size in enumerate([1, 9]):
         rows = runs[runs[SIZE] == size]
         values = [*rows["magnitude.twin_score"], *rows["magnitude.score"]]
         expected = roc_auc_score([0] * 12 + [1] * 12, values)
-        assert scores.loc[(str(point), "magnitude"), "auc"] == pytest.approx(expected)
-    large = scores.loc[("1", "magnitude")]
+        assert scores.loc[(point, "magnitude"), "auc"] == pytest.approx(expected)
+    large = scores.loc[(1, "magnitude")]
     assert (large["detected"], large["named"], large["delay_s"]) == (1, 1, 0)
 
 
 def test_a_random_detector_scores_a_half_and_detects_nothing(reference):
-    coin = reference.scores.set_index(["point", "detector"]).loc[("all", "coin")]
+    coin = reference.scores.query("point.isna() and detector == 'coin'").iloc[0]
     assert coin["auc_low"] < 0.5 < coin["auc_high"]
     assert coin["false_alarms_per_run"] > 0.3 and coin["detected"] == 0
 
@@ -200,3 +203,32 @@ def test_a_sweep_past_the_limit_is_refused_with_its_size(tmp_path):
     sweep = {key: list(range(100)) for key in "abcde"}
     with pytest.raises(cosim.InputError, match="10,000,000,000 points"):
         cosim.batch({"scenario": "demo", "seeds": 1, "sweep": sweep}, out=tmp_path / "out")
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"calibration": {"seeds": 5}}, "at least 19"),
+        ({"calibration": {"seeds": 5, "false_alarm_rate": 1, "per": "hour"}}, "too few"),
+        ({"calibration": {"seeds": list(range(1, 30))}}, "Keep them apart"),
+        ({"calibration": {"seeds": 19}, "sweep": {"federates.coin.threshold": [1]}}, "sets this"),
+        ({"keep": "meter.*"}, "no stream matches"),
+    ],
+)
+def test_a_study_that_would_mislead_is_refused(home, tmp_path, keys, message):
+    with pytest.raises(cosim.InputError, match=message):
+        cosim.batch({"scenario": str(home / "toy.yaml"), "seeds": 2} | keys, out=tmp_path / "out")
+
+
+def test_a_users_detector_joins_a_study_that_replays_a_run(home, run, tmp_path):
+    played = run(home / "toy.yaml", set={SIZE: 9})
+    federates = {
+        "old": {"use": "replay", "source": str(played.folder)},
+        "coin": {"use": f"{home}/mine.py:Coin", "inputs": {"readings": "old.readings"}},
+    }
+    (tmp_path / "again.yaml").write_text(json.dumps({"duration": 10, "federates": federates}))
+    study = {"scenario": str(tmp_path / "again.yaml"), "seeds": 1}
+    guest = f"{home}/mine.py:Magnitude"
+    runs = cosim.batch(study, out=tmp_path / "out", workers=1, detectors=[guest]).runs
+    expected = played["attacker.readings"].loc[5:].abs().max(axis=None)
+    assert runs["Magnitude.score"].item() == expected
