@@ -92,14 +92,15 @@ class Writer:
     def operand(self, block: Any, role: str) -> str:
         """Return the name or the number that stands for one of a block's inputs."""
         source = getattr(block, role)
+        name = str(source.name)
         if type(source).__name__ == "ApplyFunc" and not source.cache:
             # ANDES calls a Python function whenever this is read. Its models only change a sign.
             probe = np.array([-2.0, 0.5, 3.0])
             if not np.array_equal(source.func(probe), -probe):
-                raise Unsupported(f"{self.name} computes {source.name} in Python")
-            self.store(source.name, f"-{self.operand(source, 'u')}")
-        if getattr(self.model, str(source.name), None) is source and source.name in self._inputs:
-            return str(source.name)
+                raise Unsupported(f"{self.name} computes {name} in Python")
+            self.store(name, f"-{self.operand(source, 'u')}")
+        if name in self._inputs and source is getattr(self.model, name, ...):
+            return name
         if isinstance(source.v, int | float):
             return f"({float(source.v)!r})"
         return self._attribute(f"{block.name}.{role}.v", own=False)

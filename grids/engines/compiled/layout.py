@@ -91,6 +91,7 @@ class Work(NamedTuple):
 def pack(structure: Matrix | Work) -> Any:
     """Return the structure as machine code reads it. Its arrays must outlive the result."""
     words = []
+    value: Any
     for value, kind in zip(structure, type(structure).__annotations__.values(), strict=True):
         if kind is not int and not (value.dtype == kind.__metadata__[0] and value.flags.contiguous):
             raise TypeError(f"expected a contiguous array of {kind.__metadata__[0]}")
