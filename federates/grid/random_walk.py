@@ -20,13 +20,13 @@ class RandomWalkGrid(Federate):
         phase_noise: Seconds = Field(
             2.2e-6, ge=0, description="Standard deviation of a second's change in phase, as a time"
         )
-        nominal_frequency: Hertz = Field(60.0, gt=0, description="Turns that time into an angle")
+        frequency: Hertz = Field(60.0, gt=0, description="Nominal frequency")
 
     settings: Settings
     buses = Output("`vm`, `va` (not wrapped) and `freq` of each bus", truth=True)
 
     def setup(self) -> None:
-        settings, nominal = self.settings, self.settings.nominal_frequency
+        settings, nominal = self.settings, self.settings.frequency
         names = [f"bus{number + 1}" for number in range(settings.buses)]
         at_bus = [("vm", "pu", 1.0), ("va", "rad", 0.0), ("freq", "Hz", nominal)]
         self.buses = Stream(channels(names, at_bus), settings.rate, {"nominal_hz": nominal})
@@ -34,10 +34,10 @@ class RandomWalkGrid(Federate):
 
     def step(self) -> Block:
         settings, time = self.settings, self.window.times(self.settings.rate)
-        deviation = settings.nominal_frequency * settings.phase_noise / np.sqrt(settings.rate)
+        deviation = settings.frequency * settings.phase_noise / np.sqrt(settings.rate)
         steps = deviation * self.random().standard_normal((len(time), settings.buses))
         cycles = np.vstack([self._cycles, steps]).cumsum(axis=0)
         self._cycles = cycles[-1:]
-        freq = settings.nominal_frequency + steps * settings.rate
+        freq = settings.frequency + steps * settings.rate
         tables = [np.ones_like(steps), 2 * np.pi * cycles[1:], freq]
         return self.buses.block(time, interleaved(tables))

@@ -46,7 +46,7 @@ class TimeError(Detector):
 
     class Settings(Detector.Settings):
         tolerance: Seconds = Field(
-            10e-6, gt=0, description="Error that is let pass; 26 us is 1% vector error at 60 Hz"
+            10e-6, gt=0, description="Shift that scores 1; errors over half of it are corrected"
         )
         parameter_error: Fraction = Field(
             0.0, ge=0, le=0.1, description="Standard deviation of errors put into its r, x and b"
@@ -160,7 +160,8 @@ class TimeError(Detector):
         limit = np.hypot(self._turn * self.settings.tolerance, _NETWORK_SIGMAS * deviation)
         scores = np.abs(alignment.sure_shift) / limit
         self._named = scores > 1
-        self._wrong = self._named | (alignment.checked & (np.abs(alignment.sure_error) > limit))
+        # Correcting costs less than blaming, so it starts earlier.
+        self._wrong = self._named | (alignment.checked & (np.abs(alignment.sure_error) > limit / 2))
         self._follow(wrap_angle(alignment.error - before) * self._rate)
         self._centre = frames.delivered.mean() if len(frames) else time
         return np.asarray(np.maximum(scores, self._search_clocks(servo, trusted & ~self._named)))
