@@ -53,7 +53,7 @@ class Modes(Federate):
         self._last = np.full((1, len(self.breakers)), np.nan)
 
     def step(self, breakers: Block) -> Block:
-        breakers = breakers.rows(~breakers.missing.any(axis=1))
+        breakers = breakers.rows(np.flatnonzero(~breakers.missing.any(axis=1)))
         states = np.vstack([self._last, breakers.values])
         self._last = states[-1:]
         moved = breakers.rows((states[1:] != states[:-1]).any(axis=1))

@@ -33,8 +33,7 @@ class Tfmp(Monitor):
         """Filter the whole horizon, but draw evidence only from the last `scored` samples."""
         model, newest = self.model, min(BATCH * self.second, self.span)
         stretch = self.stretch(self.trusted(self.span))
-        # Until a first fit, the noise levels are guesses. Later, a sample passes through the
-        # horizon three times, and each time through four rounds of learning.
+        # A sliding horizon shows each sample to the learning many times over.
         inertia = self.inertia if scored == self.span else 4 * self.inertia
         before, ceiling = model.levels, self.ceiling()
         for _ in range(_STEPS if scored == self.span else 1):
@@ -69,9 +68,8 @@ class Tfmp(Monitor):
         """Test the PMUs against each other, as they have moved together since the last event."""
         missing = np.isnan(stretch.samples[:, -newest:]).mean(axis=1) / _MOST_MISSING
         samples = self.trusted(min(self.calm, (_CALIBRATION + BATCH) * self.second))
-        return np.maximum(
-            missing, residual_test(smoothed(samples), missing < 0.4, newest, self.rate)
-        )
+        scores = residual_test(smoothed(samples), missing < 0.4, newest, self.rate)
+        return np.asarray(np.maximum(missing, scores))
 
     def _innovation_scores(self, stretch: Stretch, poles: Array, newest: int) -> Array:
         errors, variances, *_ = self.model.innovations(stretch, poles)

@@ -190,8 +190,8 @@ def _grid(r: Reproduction, runs: list[dict[tuple[str, str], grid.Outcome]]) -> N
     r.section("The 39-bus grid", *tables)
     for monitor in MONITORS:
         for attack in ("paper", "masquerade"):
-            within = (errors[monitor, attack] <= [0.02, 1]).all(axis=2)
-            whole = within.all(axis=0)
+            within = np.asarray((errors[monitor, attack] <= [0.02, 1]).all(axis=2))
+            whole = np.asarray(within.all(axis=0))
             short = ", ".join(
                 f"{within[:, w].sum()} at {grid.ENDS[w]} s" for w in np.flatnonzero(~whole)
             )
