@@ -28,4 +28,4 @@ def share_of_goal(strategy: Strategy, progress: Array) -> Array:
         rise = np.logaddexp(0, _STEEPNESS * (np.minimum(early, _EDGE) - _EDGE / 2))
         rise -= np.logaddexp(0, -_STEEPNESS * _EDGE / 2)
         share = (rise / _STEEPNESS + np.maximum(early - _EDGE, 0)) / (1 - _EDGE)
-    return np.where(progress < 0.5, share, 1 - share)
+    return np.asarray(np.where(progress < 0.5, share, 1 - share))
