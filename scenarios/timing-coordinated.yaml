@@ -5,4 +5,5 @@ federates:
   spoofer:
     attacks:
       - {kind: coordinated-shift, target: bus4, start: 260 s, duration: 200 s, goal: 100 us, noise: 10%}
-  residual: {use: pmu-residual, inputs: {frames: pmu.frames@pmu}}
+  # The threshold clears the wander of honest B clocks, as the timing-detectors study finds it.
+  residual: {use: pmu-residual, threshold: 3.7, inputs: {frames: pmu.frames@pmu}}
