@@ -16,6 +16,8 @@ from grids.switchgear import Switchgear
 # After an event comes one step this short, as in ANDES, in which the network's values jump.
 JUMP = 1e-4
 _SAME_TIME = 1e-9
+# pu of speed. The models assume nearly nominal frequency, and mean nothing this far from it.
+_RUNAWAY = 0.5
 MACHINE_VARIABLES = ("delta", "omega", "Pe", "tm")
 
 
@@ -146,6 +148,7 @@ class Simulation:
     def _take_topology(self) -> None:
         gear = self.switchgear
         self._closed = np.array(list(gear.closed.values()), dtype=float)
+        self._running = np.array([gear.closed[machine.name] for machine in self.machines], bool)
         groups: dict[int, list[int]] = {}
         for position, machine in enumerate(self.machines):
             if gear.closed[machine.name]:
@@ -178,6 +181,11 @@ class Simulation:
                 )
                 cause = f"{ahead.name} lost synchronism: it is 180° ahead of {behind.name}"
                 self.collapse, rows = (float(times[slipped[0]]), cause), rows[: slipped[0]]
+        speeds = rows[:, 2 * self._buses + 1 :: len(MACHINE_VARIABLES)]
+        if (away := (np.abs(speeds - 1) > _RUNAWAY) & self._running).any():
+            row, machine = np.argwhere(away)[0]
+            cause = f"{self.machines[machine].name} is more than {_RUNAWAY:.0%} off its rated speed"
+            self.collapse, rows = (float(times[row]), cause), rows[:row]
         return rows
 
     def _accept(self, rows: Array, freq: Array) -> Trace:

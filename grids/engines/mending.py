@@ -15,7 +15,7 @@ import numpy as np
 
 from grids.systems import System
 
-_LOCK_AFTER = 20  # iterations, after which a clamped state stays clamped
+_LOCK_AFTER = 20  # iterations, after which a limiter that still flips keeps its side
 _MEMORIES = {"VarHold": ("v",), "ExtendedEvent": ("u_last", "v_event", "t_final", "z", "n_ext")}
 
 
@@ -48,6 +48,11 @@ class Mending:
             if block.state is block.u:
                 block.niter_lock = _LOCK_AFTER
                 block.check_eq = self._holding(block)
+        # ANDES would accept a step whose iterates swing between two points, neither a solution.
+        self._tds.config.chatter_iter = np.inf
+        for block in (block for model in models for block in model.discrete.values()):
+            if hasattr(block, "zi") or hasattr(block, "z1"):
+                block.check_var = _locking(block.check_var, self._tds)
         self.remember()
 
     def remember(self) -> None:
@@ -131,3 +136,7 @@ class Mending:
             check(**options)
 
         return hold_then_check
+
+
+def _locking(check: Any, tds: Any) -> Any:
+    return lambda **options: None if tds.niter + 1 >= _LOCK_AFTER else check(**options)

@@ -176,6 +176,12 @@ def test_a_load_that_cannot_be_served_is_a_collapse(run, engine):
     assert result.summary["federates"]["grid"]["engine"] == engine
 
 
+def test_a_machine_that_runs_away_is_a_collapse_even_with_no_other_to_slip_against():
+    loaded, _, run = simulation("kundur", noise=0)
+    loaded.system.GENROU.omega.v[:] = 0.4
+    assert not len(run.advance(3).step) and "off its rated speed" in run.collapse[1]
+
+
 def test_an_unsupported_model_is_named(run):
     case = shipped("ieee14/ieee14_shuntsw.json")
     facts = run(grid(0.1, case=case)).summary["federates"]["grid"]
