@@ -1,6 +1,6 @@
 """Scores the detectors of one run against the attack labels."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
@@ -78,7 +78,7 @@ def _score_detector(run: "Run", name: str) -> dict[str, Any]:
     clean_hours = run.summary["simulated_s"] * clean.mean() / 3600 if len(clean) else 0.0
     onsets = np.array([alarm.start for alarm in alarms])
     false_alarms = int((~covered(onsets, attacks, grace, last)).sum())
-    outcomes = _judge(attacks, alarms, grace)
+    outcomes, wrongly = _judge(attacks, alarms, grace, set(run.describe(f"{name}.alarms").targets))
     return {
         "threshold": run.federates[name]["threshold"],
         "detected": sum(outcome["detected"] for outcome in outcomes),
@@ -89,14 +89,18 @@ def _score_detector(run: "Run", name: str) -> dict[str, Any]:
         "auc": auc(
             peaks[~covered(times, attacks, grace, last)], peaks[covered(times, attacks, 0, last)]
         ),
+        "wrongly_blamed": wrongly,
         "attacks": outcomes,
     }
 
 
 def _judge(
-    attacks: Sequence[Interval], alarms: Sequence[Interval], grace: float
-) -> list[dict[str, Any]]:
-    """Match alarms to attacks. An alarm counts only if it begins once the attack has."""
+    attacks: Sequence[Interval], alarms: Sequence[Interval], grace: float, targets: Collection[str]
+) -> tuple[list[dict[str, Any]], list[str]]:
+    """Match alarms to attacks, and list the honest targets that were blamed meanwhile.
+
+    An alarm counts only if it begins once the attack has.
+    """
     spans: dict[str, list[Interval]] = {}
     for attack in attacks:
         spans.setdefault(attack.target, []).append(attack)
@@ -113,10 +117,18 @@ def _judge(
             own.setdefault(attack, alarm)
         if not matches:
             stray.append(alarm)
+    # Any other alarm belongs to the attacks that began last before it.
+    near: dict[Interval, Interval] = {}
+    wrongly = set()
+    for alarm in stray:
+        going = [attack for attack in attacks if during(attack, alarm)]
+        latest = max((attack.start for attack in going), default=None)
+        for attack in (attack for attack in going if attack.start == latest):
+            near.setdefault(attack, alarm)
+            wrongly |= {alarm.target} if attack.target in targets else set()
     outcomes = []
     for attack in attacks:
-        other = next((alarm for alarm in stray if during(attack, alarm)), None)
-        first = own.get(attack, other)
+        first = own.get(attack) or near.get(attack)
         outcomes.append(
             asdict(attack)
             | {
@@ -125,4 +137,4 @@ def _judge(
                 "blamed": first.target if first else None,
             }
         )
-    return outcomes
+    return outcomes, sorted(wrongly)

@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 import networkx as nx
+import numpy as np
 
 from cosim.report.charts import GREY, INK, Chart, literal
 
@@ -80,7 +81,18 @@ def _layout(buses: tuple[str, ...], edges: tuple[tuple[str, str], ...]) -> dict[
     # An island would fly off the page, so each is tied to the first for the layout alone.
     graph.add_edges_from((buses[0], min(part)) for part in list(nx.connected_components(graph))[1:])
     if len(buses) <= _EXACT_LAYOUT_BUSES:
-        positions = nx.kamada_kawai_layout(graph)
+        positions = _spread(nx.kamada_kawai_layout(graph))
     else:
         positions = nx.spectral_layout(graph)
     return {bus: (round(float(x), 4), round(float(y), 4)) for bus, (x, y) in positions.items()}
+
+
+def _spread(positions: Mapping[str, Any]) -> dict[str, Any]:
+    """Push apart the buses that would be drawn on top of each other, as on parallel paths."""
+    points = np.array(list(positions.values()))
+    least = 0.7 / np.sqrt(len(points))
+    for _ in range(20):
+        apart = points[:, None] - points
+        distance = np.linalg.norm(apart, axis=2, keepdims=True)
+        points += (apart * np.maximum(least - distance, 0) / (2 * distance + 1e-9)).sum(axis=1)
+    return dict(zip(positions, points, strict=True))

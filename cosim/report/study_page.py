@@ -56,7 +56,7 @@ def rebuild_report(study: Study) -> Path:
 def verdict(scores: Scores) -> tuple[str, str]:
     statuses = Counter(row.cells["status"] for row in scores.rows)
     counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
-    text = f"{len(scores.rows)} runs: {counts}." if scores.rows else "The models are trained."
+    text = f"Runs: {counts}." if scores.rows else "The models are trained."
     ranked = _ranked(scores)
     if ranked and ranked[0][1]["detected"].value is not None:
         name, best = ranked[0]
@@ -113,7 +113,7 @@ def _ranked(scores: Scores) -> list[tuple[str, dict[str, Estimate]]]:
         figures,
         key=lambda item: [
             *(-(item[1][k].value or 0) for k in order),
-            item[1]["delay_s"].value or 0,
+            *(item[1][k].value or 0 for k in ("false_alarms_per_run", "delay_s")),
         ],
     )
 

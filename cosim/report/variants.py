@@ -20,10 +20,10 @@ def impact_table(run: Run) -> Table:
         judged = [a for scores in one.summary["detectors"].values() for a in scores["attacks"]]
         caught = {(a["federate"], a["target"], a["start"]) for a in judged if a["detected"]}
         sizes = [moved.get(key) for key in ("frequency_hz", "tie_line_pu", "voltage_pu")]
-        rows.append([name, one.status, len(episodes(one)), len(caught), *sizes])
+        label = name if one.status == "completed" else f"{name} ({one.status})"
+        rows.append([label, len(episodes(one)), len(caught), *sizes])
     columns = [
         "Run",
-        "Status",
         "Attacks",
         "Detected",
         "Frequency (Hz)",
@@ -31,6 +31,7 @@ def impact_table(run: Run) -> Table:
         "Voltage (pu)",
     ]
     caption = f'The largest difference of the true grid from the run "{next(iter(runs), "")}".'
+    caption += f" Each variant has its own report in {comparison.FOLDER}/NAME."
     return Table("Physical impact", columns, rows, caption)
 
 
@@ -56,4 +57,4 @@ def side_by_side(run: Run) -> list[Table | Chart]:
 
 def _runs(run: Run) -> dict[str, Run]:
     variants = comparison.finished(run)
-    return variants | {f"{run.summary['name']} (this run)": run} if variants else {}
+    return variants | {"this run": run} if variants else {}

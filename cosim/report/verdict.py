@@ -44,6 +44,8 @@ def verdict(run: Run) -> tuple[str, str]:
         else:
             sentences.append(f"{len(caught)} of {counted(attacks, 'attack')} detected")
         sentences[-1] += f", with {counted(false, 'false alarm')}"
+        if wrongly := sorted({t for s in scores.values() for t in s["wrongly_blamed"]}):
+            sentences.append(f"Blamed too, though not attacked: {listed(wrongly)}")
     bad = run.status != "completed" or (scores and (false or len(caught) < attacks))
     text = " ".join(sentence.rstrip(".") + "." for sentence in sentences)
     return text, "bad" if bad else "good" if scores else "neutral"
@@ -56,23 +58,29 @@ def attack_table(run: Run) -> Table:
     for name, score in run.summary["detectors"].items():
         for outcome in score["attacks"]:
             judged.add(outcome["federate"])
-            when = f"{outcome['start']:.0f} to {outcome['end']:.0f} s"
+            when = f"{outcome['start']:.0f}–{outcome['end']:.0f}"
             named = outcome["blamed"] == outcome["target"]
             fate = "named" if named else str(outcome["blamed"])
             groups.setdefault((outcome["federate"], when, name, fate), []).append(outcome)
     for attack in episodes(run):
         if attack.federate not in judged:
-            when = f"{attack.start:.0f} to {attack.end:.0f} s"
+            when = f"{attack.start:.0f}–{attack.end:.0f}"
             groups.setdefault((attack.federate, when, "none", ""), []).append(vars(attack))
     rows = []
-    for (attacker, when, detector, fate), group in groups.items():
+    for (attacker, when, detector, fate), group in sorted(groups.items(), key=_by_attack):
         slowest = max(group, key=lambda outcome: outcome.get("delay_s") or 0)
-        targets = listed([outcome["target"] for outcome in group])
-        blamed = {"named": targets, "None": None, "": None}.get(fate, fate)
         result = _outcome(slowest) if fate else "not watched"
-        rows.append([attacker, targets, when, detector, result, blamed])
-    columns = ["Attacker", "Target", "When", "Detector", "Result", "Blamed"]
-    return Table("Attacks", columns, rows)
+        if fate == "named":
+            result = result.replace("detected", "named")
+        elif slowest.get("detected"):
+            result += f", blaming {fate}"
+        targets = listed([outcome["target"] for outcome in group], 2)
+        rows.append([attacker, targets, when, detector, result])
+    return Table("Attacks", ["Attacker", "Target", "When (s)", "Detector", "Result"], rows)
+
+
+def _by_attack(item: tuple[tuple[str, ...], list[dict[str, Any]]]) -> tuple[float, str]:
+    return item[1][0]["start"], item[0][0]
 
 
 def detector_table(run: Run) -> Table:

@@ -242,7 +242,7 @@ class _Phases:
                         point.files = [*point.files, path]
 
     def _fit(self, point: Point, detector: str, runs: Sequence[str], path: Path) -> None:
-        self._progress.announce(f"Training {detector} on {len(runs)} runs.")
+        self._progress.announce(f"Training {detector}.")
         parts = [Digest(self._store.run_folder(name)).part(f"examples/{detector}") for name in runs]
         parts = self._require(list(filter(None, parts)), detector, runs)
         document = documents.from_python(point.scenario, "training")

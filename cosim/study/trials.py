@@ -64,7 +64,7 @@ class Judge:
     def delay(self, threshold: float) -> float | None:
         """Return the time to the first detection, from the start of the attack that it is for.
 
-        That is the attack on the blamed target or, failing that, the oldest one still going.
+        That is the attack on the blamed target or, failing that, the latest one to begin.
         """
         run, hits = self._run, np.flatnonzero(self._hits(threshold))
         if not len(hits):
@@ -72,7 +72,7 @@ class Judge:
         time, blamed = run.time[hits[0]], run.targets[run.top[hits[0]]]
         going = [attack for attack in run.attacks if attack.start <= time]
         going = [attack for attack in going if time <= attack.end + self._grace] or going
-        return float(time - min(going, key=lambda a: (a.target != blamed, a.start)).start)
+        return float(time - min(going, key=lambda a: (a.target != blamed, -a.start)).start)
 
     def _covered(self, time: Array, attacks: list[Interval]) -> Array:
         return covered(time, attacks, self._grace, time.max(initial=0))
