@@ -157,7 +157,7 @@ class AgcLstm(AgcDetector, Learner):
         self._channels = np.array([*self.areas.names, f"{self.areas.rate:g} samples a second"])
         if not self.model:
             if find_spec("jax") is None:
-                raise SettingError("", 'training needs JAX: pip install "grid-cosim[lstm]".')
+                raise SettingError("", "training needs the extra `lstm`: pip install jax.")
         elif not np.array_equal(self.model["channels"], self._channels):
             raise SettingError("model", f"it was trained on {', '.join(self.model['channels'])}.")
         else:

@@ -53,7 +53,7 @@ _READINGS = {
 
 def train_lstm(r: Reproduction) -> Model:
     if find_spec("jax") is None:
-        r.section("", 'The LSTM is left out, as it needs JAX: pip install "grid-cosim[lstm]".')
+        r.section("", "The LSTM is left out, as it needs JAX, which is the extra `lstm`.")
         return None
     runs = [Trial(Reading(), seed).seen for seed in seeds(r, "Training", 10)]
     windows = np.concatenate([autoencoder.windows_of(samples, 10) for samples in runs])
