@@ -12,10 +12,12 @@ UNKNOWN = np.array([0.05, 0.1])  # the deviation of a mode that has only just be
 DRIFT = np.array([2e-4, 2e-4])  # per √s
 _SHIFT = np.array([0.007, 0.005])  # how far an event moves a mode that seems to be the same
 TOLERANCE = np.array([0.003, 0.002])  # for a grid that is not linear, and whose load moves
-_SAME_MODE = np.array([0.03, 0.04])
+# How far a mode that is found may lie below and above an earlier track of it. More damping is
+# believed less readily, since that is what a masquerade shows.
+_BELOW, _ABOVE = np.array([0.03, 0.04]), np.array([0.03, 0.07])
 _GATE, _GATE_FOR_TWO = 3.5, 2.0  # deviations
 _CLEAR = 0.015  # only modes whose damping most PMUs know this well are compared
-_MOST_WEIGHT = 4.0
+_MOST_WEIGHT = 2.0
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ def associate(found: Array, earlier: Sequence[Track]) -> Track:
             mutual = np.abs(track.modes[:, 0] - found[nearest, 0]).min() == abs(
                 mode[0] - found[nearest, 0]
             )
-            close = (np.abs(found[nearest] - mode) < _SAME_MODE).all()
+            close = ((mode - _BELOW < found[nearest]) & (found[nearest] < mode + _ABOVE)).all()
             if mutual and close and variance.prod() < prior.variance[pair].prod():
                 prior.mean[pair], prior.covariance[pair, pair] = mode, variance
     return prior

@@ -10,13 +10,13 @@ import numpy as np
 
 from cosim.streams import Array
 from federates.detection.oscillation import neighbours, search, signals
-from federates.detection.oscillation.fusion import TOLERANCE, Track, associate
-from federates.detection.oscillation.model import ModalModel, Stretch
+from federates.detection.oscillation.fusion import TOLERANCE, Track, associate, fuse
+from federates.detection.oscillation.model import ModalModel, Stretch, bounded
 
 # All in seconds.
 BATCH, HORIZON = 5, 15
 _SHORTEST_RING_DOWN = 4
-_AMBIENT_SEARCH = 30
+_AMBIENT_SEARCH, _AMBIENT_REVISIONS = 30, (60, 150, 300)
 _RESTORING_MEMORY, _MEMORY = 120, 300
 # How far an event may have moved the modes, in Hz and damping ratio, until the ring-down tells.
 _UNSETTLED = np.array([0.05, 0.02])
@@ -154,7 +154,7 @@ class Monitor:
             return
         if not self._ready or (self.ringing and self.batch_ends):
             self._revise()
-        elif not self._found_ambient_modes():
+        elif not self._revised_from_ambient():
             self._advance()
 
     def _measure_ambient(self) -> None:
@@ -193,25 +193,38 @@ class Monitor:
         self._ready = True
         self._refit(prior, start.ravel())
 
-    def _found_ambient_modes(self) -> bool:
-        calm = self._age - HORIZON * self.second * self._disturbed
-        if not self._searches or self._seconds % _AMBIENT_SEARCH or calm < 55 * self.second:
+    def _revised_from_ambient(self) -> bool:
+        """Look for new modes now and then, and fit them to all the calm data at once."""
+        calm = min(self._age - HORIZON * self.second * self._disturbed, len(self.history))
+        if self._seconds % _AMBIENT_SEARCH or calm < 55 * self.second:
             return False
-        found = np.vstack([_SLOW_SWING, search.ambient_modes(self.trusted(calm), self.rate)])
-        # The search gives no damping to go by, so the modes already known are matched by frequency.
-        gaps = np.abs(found[:, :1] - self.track.modes[:, 0])
-        known = gaps.min(axis=1) < 0.04
-        found[known] = self.track.modes[gaps.argmin(axis=1)[known]]
-        found = np.unique(found, axis=0)
-        if len(found) <= len(self.track.modes):
+        found = self.track.modes
+        if self._searches:
+            found = np.vstack([_SLOW_SWING, search.ambient_modes(self.trusted(calm), self.rate)])
+            # The search gives no damping to go by, so known modes are matched by frequency.
+            gaps = np.abs(found[:, :1] - self.track.modes[:, 0])
+            known = gaps.min(axis=1) < 0.04
+            found[known] = self.track.modes[gaps.argmin(axis=1)[known]]
+            found = np.unique(found, axis=0)
+        if len(found) > len(self.track.modes):
+            prior = associate(found, [self.track] if self._disturbed else [])
+            self.model.reset(prior.modes, self._ambient, 0.0)
+            self.model.forget_drift()
+        elif self._seconds in _AMBIENT_REVISIONS and not self._disturbed:
+            prior = Track.unknown(self.track.modes)
+        else:
             return False
-        prior = associate(found, [self.track])
-        self.model.reset(prior.modes, self._ambient, 0.0)
-        stretch, ceiling = self.stretch(self.trusted(min(calm, 90 * self.second))), self.ceiling()
-        self.model.forget_drift()
-        for _ in range(10):
-            self.model.learn(stretch, prior.mean, 0.5, ceiling)
-        self._refit(prior, prior.mean)
+        # Damping and forcing trade off, and a recursion cannot take back what it made of the early
+        # samples while the forcing was still unknown.
+        stretch, ceiling = self.stretch(self.trusted(calm)[: -self.span]), self.ceiling()
+        chosen, track = (self.scores <= 1) | (not self.gate) | (self.scores > 1).all(), prior
+        for _ in range(5):
+            self.model.learn(stretch, track.mean, 0.5, ceiling)
+            first = self.model.learn(stretch, track.mean, 0.5, ceiling)
+            tracks = self.model.score(stretch, track.mean, first, prior, calm)
+            track = fuse(tracks, chosen, capped=self.gate)
+            track = Track(bounded(track.mean), track.covariance)
+        self._refit(track, track.mean)
         return True
 
     def _report(self, newest: Array, restore: bool) -> Report:

@@ -95,10 +95,10 @@ def _shadows(modes: Array, power: Array) -> Array:
     """
     (frequency, damping), typical = modes.T, lower_median(power, axis=1)
     width = np.abs(frequency * damping)
-    overlaps = np.abs(frequency[:, None] - frequency) < 0.6 * (width[:, None] + width)
-    suspect = (width[:, None] > 2 * width) | (typical < 0.1 * power.mean(axis=1))[:, None]
+    apart = np.abs(frequency[:, None] - frequency) / (width[:, None] + width + 1e-9)
+    suspect = (width[:, None] > 1.7 * width) | (typical < 0.1 * power.mean(axis=1))[:, None]
     stronger = (typical[:, None] < typical) & (damping < MOST_DAMPING)
-    return np.asarray((overlaps & suspect & stronger).any(axis=1))
+    return np.asarray(((apart < np.where(suspect, 0.6, 0.25)) & stronger).any(axis=1))
 
 
 def ambient_modes(samples: Array, rate: float) -> Array:

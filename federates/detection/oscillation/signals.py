@@ -37,7 +37,7 @@ def known_mean(values: Array, axis: int = 0) -> Array:
 
 def smoothed(samples: Array) -> Array:
     """Return two rows fewer, with the same poles but little of the noise above the modes."""
-    return np.asarray(samples[:-2] + 2 * samples[1:-1] + samples[2:]) / 4
+    return np.asarray((samples[:-2] + 2 * samples[1:-1] + samples[2:]) / 4)
 
 
 def swing_power(samples: Array, rate: float) -> Array:
