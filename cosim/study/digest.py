@@ -1,7 +1,7 @@
 """The little that a study keeps of every run: enough to score it at any threshold."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from cosim.impact import vitals
 from cosim.intervals import Interval
 from cosim.results import Run
-from cosim.scoring import exposure, peak_scores
+from cosim.scoring import peak_scores
 from cosim.streams import Array
 
 FILE = "digest.npz"
@@ -23,14 +23,11 @@ def pack(run: Run, examples: Mapping[str, Mapping[str, Array]]) -> bytes:
         # A detector that has no threshold of ours is judged by its alarms alone.
         stream = f"{name}.{'alarms' if run.federates[name]['threshold'] is None else 'scores'}"
         time, peak, top = peak_scores(run.blocks(stream))
-        attacks = exposure(run, name)
         trace = {
             "time": time,
             "peak": peak,
             "top": top.astype(np.int32),
             "targets": np.array(run.describe(stream).targets),
-            "attacked": np.array([attack.target for attack in attacks], dtype=str),
-            "spans": np.array([[attack.start, attack.end] for attack in attacks]),
         }
         arrays |= {f"scores/{name}/{key}": value for key, value in trace.items()}
     for name, learnt in examples.items():
@@ -48,7 +45,7 @@ class ScoreTrace:
     peak: Array
     top: Array
     targets: list[str]
-    attacks: list[Interval]
+    attacks: Sequence[Interval]
 
 
 class Digest:
@@ -63,12 +60,10 @@ class Digest:
         chosen = (key for key in self._arrays if key.startswith(f"{prefix}/"))
         return {key[len(prefix) + 1 :]: self._arrays[key] for key in chosen}
 
-    def trace(self, detector: str) -> ScoreTrace | None:
+    def trace(self, detector: str, attacks: Sequence[Interval] = ()) -> ScoreTrace | None:
         part = self.part(f"scores/{detector}")
         if not part:
             return None
-        spans = zip(part["attacked"].tolist(), part["spans"].tolist(), strict=True)
-        attacks = [Interval("", target, start, end) for target, (start, end) in spans]
         return ScoreTrace(
             part["time"], part["peak"], part["top"], part["targets"].tolist(), attacks
         )

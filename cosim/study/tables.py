@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from cosim.impact import impact
-from cosim.results import WHOLE
+from cosim.results import WHOLE, Run
+from cosim.scoring import episodes
 from cosim.study import statistics
 from cosim.study.digest import Digest
 from cosim.study.statistics import Estimate
@@ -175,8 +176,11 @@ class Scores:
             return
         digest = Digest(self.store.run_folder(row.name))
         twin = Digest(self.store.run_folder(row.reference)) if row.reference != row.name else None
+        # Every attack counts, also one that a detector's inputs cannot show, or a detector that
+        # watches little would lead the table.
+        attacks = episodes(Run(self.store.run_folder(row.name)))
         for name in detectors:
-            if trace := digest.trace(name):
+            if trace := digest.trace(name, attacks):
                 grace = self.points[row.point]["grace_s"]
                 yield name, Judge(trace, twin.trace(name) if twin else None, grace)
 

@@ -1,5 +1,6 @@
 """Judges one detector in one run, beside that run's clean twin."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ class FalseAlarms(NamedTuple):
 @dataclass
 class Trial:
     false: FalseAlarms
-    # The rest is None where no attack reached the detector.
+    # The rest is None where nothing was attacked.
     score: float | None = None
     twin_score: float | None = None
     detected: bool | None = None
@@ -74,7 +75,7 @@ class Judge:
         going = [attack for attack in going if time <= attack.end + self._grace] or going
         return float(time - min(going, key=lambda a: (a.target != blamed, -a.start)).start)
 
-    def _covered(self, time: Array, attacks: list[Interval]) -> Array:
+    def _covered(self, time: Array, attacks: Sequence[Interval]) -> Array:
         return covered(time, attacks, self._grace, time.max(initial=0))
 
     def _hits(self, threshold: float) -> Array:
