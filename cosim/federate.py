@@ -110,6 +110,8 @@ class Federate:
     role: ClassVar[str] = "other"
     # Whether the settings, not the class, decide which inputs and outputs exist.
     open_ports: ClassVar[bool] = False
+    # Whether it serves real equipment, which holds any run that it is in to the wall clock.
+    realtime: ClassVar[bool] = False
 
     class Settings(Model):
         pass

@@ -18,7 +18,7 @@ TOLERANCE = 0.05  # s
 
 def needs_real_time(plan: Plan) -> list[str]:
     """Return the federates that serve real equipment, which make any run a real-time one."""
-    return [name for name, f in plan.federates.items() if getattr(f, "real_time", False)]
+    return [name for name, f in plan.federates.items() if f.realtime]
 
 
 class Pacer(Watcher):

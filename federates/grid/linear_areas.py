@@ -54,7 +54,7 @@ class LinearAreas(Federate):
     class Settings(Federate.Settings):
         case: SystemOrName = Field(description="two-area, three-area, or `areas` and `ties`")
         rate: Hertz = Field(5.0, ge=0.01, le=10_000, description="Samples per second")
-        load_noise: OneOrMore[PerUnit] = Field(
+        load_deviation: OneOrMore[PerUnit] = Field(
             [0.0], description="Standard deviation of an area's load: one for all, or one each"
         )
         load_memory: Seconds = Field(200.0, gt=0, description="Correlation time of that noise")
@@ -70,10 +70,10 @@ class LinearAreas(Federate):
     def setup(self) -> None:
         settings, system = self.settings, self.settings.case
         names, ties = list(system.areas), system.tie_ends()
-        if len(settings.load_noise) not in (1, len(names)) or min(settings.load_noise) < 0:
+        if len(settings.load_deviation) not in (1, len(names)) or min(settings.load_deviation) < 0:
             message = f"give one value that is not negative, or {len(names)}: one for each area."
-            raise SettingError("load_noise", message)
-        self._model = system.model(settings.load_noise, settings.load_memory)
+            raise SettingError("load_deviation", message)
+        self._model = system.model(settings.load_deviation, settings.load_memory)
         channels = [Channel(f"{name}.freq", "Hz", system.frequency) for name in names]
         channels += [Channel(f"{name}.power", "pu") for name in names]
         channels += [Channel(f"{name}.p", "pu") for name in ties]

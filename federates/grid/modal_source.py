@@ -39,9 +39,9 @@ class ModalSource(Federate):
         modes: Literal["new-england", "new-zealand", "oman"] | list[Mode] = Field(
             description="A published set, or a list"
         )
-        buses: int = Field(9, ge=1, le=10_000, description="How many there are")
+        bus_count: int = Field(9, ge=1, le=10_000, description="How many there are")
         rate: Hertz = Field(30.0, gt=0, le=10_000, description="Samples per second")
-        nominal: Hertz = Field(50.0, gt=0, description="The grid's frequency")
+        frequency: Hertz = Field(50.0, gt=0, description="The grid's frequency")
         ambient: Hertz = Field(1e-3, gt=0, description="Each mode's RMS when undisturbed")
         ring_downs: list[RingDown] = Field([], description="Disturbances")
 
@@ -61,15 +61,15 @@ class ModalSource(Federate):
         self._modes = np.array(listed)
         kicks = [(event.at, event.size / settings.ambient) for event in settings.ring_downs]
         self._signals = ModalSignals(
-            self._modes, settings.buses, settings.rate, kicks, self.random()
+            self._modes, settings.bus_count, settings.rate, kicks, self.random()
         )
-        names = [f"bus{number + 1}" for number in range(settings.buses)]
-        at_bus = [("vm", "pu", 1.0), ("va", "rad", 0.0), ("freq", "Hz", settings.nominal)]
+        names = [f"bus{number + 1}" for number in range(settings.bus_count)]
+        at_bus = [("vm", "pu", 1.0), ("va", "rad", 0.0), ("freq", "Hz", settings.frequency)]
         self.buses = Stream(
-            channels(names, at_bus), settings.rate, {"nominal_hz": settings.nominal}
+            channels(names, at_bus), settings.rate, {"nominal_hz": settings.frequency}
         )
         self.modes = mode_stream(len(listed), None)
-        self._angle = np.zeros((1, settings.buses))
+        self._angle = np.zeros((1, settings.bus_count))
 
     def step(self) -> dict[str, Block]:
         settings, time = self.settings, self.window.times(self.settings.rate)
@@ -77,7 +77,7 @@ class ModalSource(Federate):
         deviation = settings.ambient * swings.real.sum(axis=1)
         angles = np.vstack([self._angle, 2 * np.pi * deviation / settings.rate]).cumsum(axis=0)
         self._angle = angles[-1:]
-        tables = [np.ones_like(deviation), angles[1:], settings.nominal + deviation]
+        tables = [np.ones_like(deviation), angles[1:], settings.frequency + deviation]
         blocks = {"buses": self.buses.block(time, interleaved(tables))}
         if self.window.start == 0:
             blocks["modes"] = self.modes.block(0.0, mode_row(self._modes, len(self._modes)))

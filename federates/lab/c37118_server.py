@@ -34,7 +34,7 @@ class C37118Server(Federate):
     """
 
     role = "lab"
-    real_time = True
+    realtime = True
 
     class Settings(Federate.Settings):
         host: str = Field(LOOPBACK, min_length=1, description="The address to listen on")

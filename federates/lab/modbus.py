@@ -25,7 +25,7 @@ class Modbus(Federate):
     """
 
     role = "lab"
-    real_time = True
+    realtime = True
 
     class Settings(Federate.Settings):
         host: str = Field(LOOPBACK, min_length=1, description="The address to listen on")

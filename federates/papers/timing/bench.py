@@ -23,7 +23,7 @@ Federates = dict[str, dict[str, Any]]
 def clocks(count: int, jitter: float = 0.0, **clock: Any) -> Federates:
     """Return a grid, and a clock at each bus. The paper's reference has no jitter."""
     return {
-        "grid": {"use": "random-walk", "buses": count},
+        "grid": {"use": "random-walk", "bus_count": count},
         "source": {"use": "time-source", "jitter": jitter},
         "clock": {"use": "clock", "inputs": {"reference": "source"}, **clock},
     }

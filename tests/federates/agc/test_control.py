@@ -70,7 +70,7 @@ def test_without_agc_the_frequency_settles_at_the_droop(run):
 
 
 def test_the_linear_grid_does_not_depend_on_the_exchange(run):
-    grid = LINEAR | step(over=3) | {"load_noise": 0.05, "continuous_agc": True}
+    grid = LINEAR | step(over=3) | {"load_deviation": 0.05, "continuous_agc": True}
     one, other = (
         run({"duration": 10, "exchange": exchange, "federates": {"grid": grid}})["grid.setpoints"]
         for exchange in (0.13, 10)
@@ -177,7 +177,7 @@ def test_the_integrator_keeps_its_limits_and_never_winds_up(errors):
             RING | {"ties": [{"between": ["n", "x"], "stiffness": 1}]},
             'no area "areax"',
         ),
-        ("grid.load_noise", [1, 2, 3], "one for each area"),
+        ("grid.load_deviation", [1, 2, 3], "one for each area"),
         ("grid.events", step(area=3)["events"], 'no area "area3"'),
         ("grid.inputs.reported", "grid.areas", "continuous_agc"),
         ("grid.inputs.commands", "agc.status", 'takes no "area1.ace"'),

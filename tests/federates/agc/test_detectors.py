@@ -21,7 +21,7 @@ def watched(duration, **others):
         "grid": {
             "use": "linear-areas",
             "case": "two-area",
-            "load_noise": 0.05,
+            "load_deviation": 0.05,
             "continuous_agc": True,
         },
         "telemetry": {

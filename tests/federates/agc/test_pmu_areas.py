@@ -70,7 +70,7 @@ def test_the_cross_check_pairs_samples_by_time_whichever_stream_lags(run, late):
     sensor = {"use": "area-telemetry", "frequency_noise": 0, "power_noise": 0}
     sensor["inputs"] = {"grid": "grid.areas"}
     federates = {
-        "grid": {"use": "linear-areas", "case": "two-area", "load_noise": 0.5},
+        "grid": {"use": "linear-areas", "case": "two-area", "load_deviation": 0.5},
         "one": sensor,
         "other": sensor,
         "link": {"use": "link", "intercept": f"{late}.areas", "latency": 1.5},

@@ -10,7 +10,12 @@ from grids.modes import modes
 
 
 def stand_in(exchange=1, **monitor):
-    source = {"use": "modal-source", "modes": "new-zealand", "buses": 4, "ring_downs": [{"at": 5}]}
+    source = {
+        "use": "modal-source",
+        "modes": "new-zealand",
+        "bus_count": 4,
+        "ring_downs": [{"at": 5}],
+    }
     attacks = [
         {"kind": "burst", "target": 1, "start": 11, "duration": 2, "frequency": 0.8},
         {"kind": "look-alike", "target": 1, "start": 14, "frequency": 0.7},

@@ -20,7 +20,7 @@ STRATEGIES = ("rectangular", "triangular", "logistic")
 def scenario(*attacks, duration=100, buses=2, source=None, **clock):
     quiet = {"voltage_noise": 0, "frequency_noise": 0}
     federates = {
-        "grid": {"use": "random-walk", "buses": buses},
+        "grid": {"use": "random-walk", "bus_count": buses},
         "source": {"use": "time-source", "jitter": 0} | (source or {}),
         "attacker": {"use": "attacker", "intercept": "source.reference", "attacks": list(attacks)},
         "clock": {"use": "clock", "inputs": {"reference": "source"}} | clock,
