@@ -12,7 +12,7 @@ from pandapower.pypower import idx_brch, idx_bus
 
 from grids.network import Array, Branch, Bus, Generator, Load, Network, branch_names, bus_name
 from grids.readers.files import read_json_file
-from grids.readers.pandapower import add_buses, read_net, solve
+from grids.readers.pandapower import add_buses, controller_notes, read_net, solve
 from grids.readers.tables import CaseError, Tables
 
 _SWITCHABLE = ("line", "trafo", "trafo3w", "impedance")
@@ -34,17 +34,17 @@ def network_names() -> list[str]:
     ]
 
 
-def open_net(source: str) -> Any:
-    """Return one of pandapower's own networks by name, or what `pandapower.to_json` wrote."""
+def open_net(source: str) -> tuple[Any, list[str]]:
+    """Return one of pandapower's networks by name, or what `to_json` wrote, with any notes."""
     if source in network_names():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return getattr(pandapower.networks, source)()
+            return getattr(pandapower.networks, source)(), []
     path = Path(source)
     data = read_json_file(path) if path.suffix.lower() == ".json" else {}
     if data.get("_class") != "pandapowerNet":
         raise CaseError("this grid reads only what pandapower.to_json writes.", path.name)
-    return read_net(data, path.name)
+    return read_net(data, path.name), controller_notes(data, path.name)
 
 
 class PowerFlow:

@@ -21,6 +21,8 @@ def main() -> None:
             stream.reconfigure(errors="replace")
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
     for module in iter_modules(__path__):
         import_module(f"{__name__}.{module.name}")
     try:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -243,8 +243,20 @@ def _sibling(path: Path, suffix: str) -> Path:
     raise refusal(path, f"needs {path.stem}{suffix} beside it.")
 
 
+def _check_sequence(path: Path, numbers: Array, place: Callable[[int], str]) -> None:
+    """Refuse sample numbers that do not count up. Some recorders count in 16 bits."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        wrong = np.flatnonzero(np.diff(numbers.astype(float)) % 2**16 != 1)
+    if wrong.size:
+        raise refusal(
+            path,
+            f"sample {wrong[0] + 2}, at {place(wrong[0] + 1)}, is out of sequence: the file is "
+            "damaged, or does not belong to this configuration.",
+        )
+
+
 def _ascii_samples(path: Path, text: str, found: _Configuration) -> tuple[Array, Array]:
-    width, rows = 2 + len(found.channels), []
+    width, rows, lines = 2 + len(found.channels), [], []
     for number, line in enumerate(text.replace("\x1a", "").split("\n"), 1):
         if not line.strip(", \t\r"):
             continue
@@ -256,7 +268,11 @@ def _ascii_samples(path: Path, text: str, found: _Configuration) -> tuple[Array,
         except ValueError:
             message = f'expected {width} numbers between commas, not "{line[:60]}".'
             raise refusal(path, message, number) from None
+        lines.append(number)
     table = np.array(rows).reshape(len(rows), width)
+    # Where the times follow from the rate, a lost row would shift every later one.
+    if all(rate for rate, _ in found.rates):
+        _check_sequence(path, table[:, 0], lambda row: f"line {lines[row]}")
     analog = table[:, 2 : 2 + len(found.gains)]
     if found.revision != "2013":
         analog[analog == (999999 if found.revision == "1991" else 99999)] = np.nan
@@ -269,12 +285,7 @@ def _binary_samples(path: Path, data: bytes, found: _Configuration) -> tuple[Arr
     rows = np.frombuffer(data, record, len(data) // record.itemsize)
     check_size(path, len(rows), len(found.channels))
     # Sample numbers that do not count up show that the rows are not as wide as was declared.
-    if (wrong := np.flatnonzero(np.diff(rows["count"].astype(np.uint16)) != 1)).size:
-        raise refusal(
-            path,
-            f"sample {wrong[0] + 2}, at byte {(wrong[0] + 1) * record.itemsize}, is out of "
-            "sequence: the file is damaged, or does not belong to this configuration.",
-        )
+    _check_sequence(path, rows["count"], lambda row: f"byte {row * record.itemsize}")
     values = rows["analog"].astype(float)
     if found.form == "FLOAT32":
         values[np.abs(values) >= np.finfo(np.float32).max] = np.nan

@@ -127,14 +127,13 @@ def regular(path: Path, block: Block, place: Callable[[int], str]) -> Recording:
         if repeats > len(rows):
             message = f"most times repeat, first at {first}. Export them with more decimals."
             raise refusal(path, message)
-        notes.append(f"{repeats} samples repeat a time and were left out, the first at {first}.")
+        notes.append(repeated_note(repeats, first))
     delay = (block.delivered - block.time)[rows]
     block = block.rows(rows)
     if not stream.rate:
         return Recording(replace(block, time=key, delivered=key + delay), notes)
     check_span(path, key, len(stream), stream.rate, lambda row: place(rows[row]))
-    if (moved := np.abs(time[rows] - key / stream.rate).max()) > 0.05 / stream.rate:
-        notes.append(f"times were moved by up to {moved:.2g} s, to {stream.rate:g} a second.")
+    notes += moved_notes(time[rows], stream.rate)
     ticks, count = key.astype(np.intp), int(key[-1]) + 1
     whole = stream.block(
         np.arange(count) / stream.rate, np.zeros((count, len(stream))), missing=True
@@ -145,6 +144,17 @@ def regular(path: Path, block: Block, place: Callable[[int], str]) -> Recording:
     if count > len(ticks):
         notes.append(f"{count - len(ticks)} samples are absent, and are marked as missing.")
     return Recording(replace(whole, delivered=delivered), notes)
+
+
+def repeated_note(count: int, first: str) -> str:
+    return f"{count} samples repeat a time and were left out, the first at {first}."
+
+
+def moved_notes(time: Array, rate: float) -> list[str]:
+    """Say how far these times move when they are put on the rate, if that is far enough to tell."""
+    moved = np.abs(time - np.rint(time * rate) / rate).max()
+    note = f"times were moved by up to {moved:.2g} s, to {rate:g} a second."
+    return [note] if moved > 0.05 / rate else []
 
 
 def check_span(

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cosim.recordings.headings import SCALES, Heading, is_unit_row, read_heading, split_unit
+from cosim.recordings.headings import SCALES, Heading, is_unit_row, read_heading
 from cosim.recordings.recording import (
     Recording,
     check_size,
@@ -22,7 +22,7 @@ from cosim.recordings.recording import (
     steady_rate,
     utc_text,
 )
-from cosim.recordings.times import BadCell, is_moment, read_moments, read_seconds
+from cosim.recordings.times import BadCell, is_moment, read_moments, read_seconds, seconds_per_unit
 from cosim.storage import QUALITY_SUFFIX
 from cosim.streams import MISSING, Array, Channel
 from cosim.text import spreadsheet_original
@@ -78,6 +78,8 @@ def read_table(path: Path, text: str, angles: str | None = None) -> Recording:
                 names[position], units[position], found[-1][0] if found else None
             )
             found.append((_with_angle_unit(path, header[-1][0], heading, values, angles), values))
+        elif np.isfinite(values).any():
+            notes.append(f"column {position + 1} has no heading, and was left out.")
     recording = _assemble(path, found, time, start, [line for line, _ in body])
     return replace(recording, notes=notes + recording.notes)
 
@@ -194,9 +196,7 @@ def _times(
     cells = [" ".join(parts) for parts in zip(*columns, strict=True)]
     if is_moment(cells[0]):
         return read_moments(cells)
-    scales = [SCALES.get(unit.strip("()[] ").lower()), *(split_unit(name)[1] for name in names)]
-    factor = next((scale[1] for scale in scales if scale and scale[0] == "s"), None)
-    return read_seconds(_numbers(cells, decimal), factor)
+    return read_seconds(_numbers(cells, decimal), seconds_per_unit(names, unit))
 
 
 def _with_angle_unit(

@@ -18,6 +18,20 @@ _DATE = re.compile(r"\d{1,4}([-/.])(\d\d?|[A-Za-z]{3})\1\d{1,4}")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DAY = 86400
 _EPOCH = date(1970, 1, 1).toordinal()
+_SECONDS_IN = {
+    **dict.fromkeys(["ns", "nsec", "nanosecond"], 1e-9),
+    **dict.fromkeys(["us", "μs", "usec", "μsec", "microsecond"], 1e-6),
+    **dict.fromkeys(["ms", "msec", "millisecond"], 1e-3),
+    **dict.fromkeys(["s", "sec", "second"], 1.0),
+    **dict.fromkeys(["min", "minute"], 60.0),
+    **dict.fromkeys(["h", "hr", "hour"], 3600.0),
+    **dict.fromkeys(["d", "day"], float(_DAY)),
+}
+# What a heading may say of a time beside its unit.
+_NO_UNIT = re.compile(
+    r"\b(since|from|after)\b.*|\b(utc|gmt)([-+][\d:]+)?|[-,]"
+    r"|\b(unix|posix|epoch|excel|local|elapsed|relative|time|timestamp|t|in|none)\b"
+)
 
 
 class BadCell(Exception):
@@ -30,12 +44,29 @@ def is_moment(cell: str) -> bool:
     return bool(_MOMENT.fullmatch(cell) or _DATE.fullmatch(cell))
 
 
+def seconds_per_unit(names: Sequence[str], unit_cell: str) -> float | None:
+    """Find the unit of a column of times: in the row of units, in brackets or as a last word."""
+
+    def known(unit: str) -> float | None:
+        return _SECONDS_IN.get(unit) or _SECONDS_IN.get(unit.removesuffix("s"))
+
+    bracketed = [text for name in names for text in re.findall(r"[(\[]([^()\[\]]*)[)\]]", name)]
+    stated = [_NO_UNIT.sub("", text.lower()).strip("()[]. ") for text in (unit_cell, *bracketed)]
+    endings = [word for name in names for word in re.split(r"[ _]", name.lower())[1:][-1:]]
+    factor = next(filter(None, map(known, stated + endings)), None)
+    if factor is None and (unknown := next(filter(None, stated), None)):
+        message = f'the times are in "{unknown[:40]}". Give them in ns, us, ms, s, min, h or days.'
+        raise BadCell(0, message)
+    return factor
+
+
 def read_seconds(numbers: Array, factor: float | None) -> tuple[Array, float | None]:
     """Return times in seconds and, if they count from a known moment, its Unix time."""
     if (bad := np.flatnonzero(~(np.abs(numbers) < 1e20))).size:
         raise BadCell(int(bad[0]), "this row has no usable time.")
     first = float(numbers[0])
-    if factor is None and 2e4 < first < 8e4 and 0 < np.ptp(numbers) < 1.2e-5 * len(numbers):
+    in_days = factor == _DAY or (factor is None and 0 < np.ptp(numbers) < 1.2e-5 * len(numbers))
+    if in_days and 2e4 < first < 8e4:
         # A spreadsheet's days, counted from the end of 1899.
         return (numbers - first) * _DAY, (first - 25569) * _DAY
     if factor is None:

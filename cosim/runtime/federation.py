@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 from cosim.plan import Plan
 from cosim.runtime.bus import Broker, BusError
+from cosim.runtime.host import longest_silence
 from cosim.runtime.members import Member, ProcessMember, ThreadMember
 from cosim.runtime.recorder import Outcome, Recorder, Watcher
 from cosim.runtime.remote import Remote, RemoteMember, fingerprint
@@ -69,7 +70,7 @@ def _watch(
                 outcome.fail(member.name, cause)
                 return
         # A frozen process cannot report its own hang.
-        if time.monotonic() - recorder.last_progress > 2 * timeout + 30:
+        if time.monotonic() - recorder.last_progress > longest_silence(timeout):
             outcome.end("failed", f"no federate has answered since {outcome.simulated:g} s.")
             return
 

@@ -22,6 +22,11 @@ def window_of(exchange: int, header: Header) -> Window:
     return Window((exchange - 1) * header.exchange, end)
 
 
+def longest_silence(timeout: float) -> float:
+    """Return the seconds without a turn after which the rest of a federation counts as frozen."""
+    return 2 * timeout + 30
+
+
 class Host:
     """A federate that fails says so and keeps its turns, so that the run ends in good order."""
 

@@ -12,7 +12,7 @@ from cosim.errors import InputError, Problem, suggest
 from cosim.plan import Plan
 from cosim.runtime import bus
 from cosim.runtime.address import Address
-from cosim.runtime.host import Host
+from cosim.runtime.host import Host, longest_silence
 from cosim.runtime.stepper import Stepper
 from cosim.runtime.task import Task
 
@@ -122,6 +122,6 @@ def _follow(task: Task, host: Host, timeout: float) -> str | None:
     while not task.wait(0.1):
         if cause := host.hang():
             return cause
-        if time.monotonic() - host.last_turn > 2 * timeout + 30:
+        if time.monotonic() - host.last_turn > longest_silence(timeout):
             return "the broker no longer answers."
     return None

@@ -84,6 +84,15 @@ def resolve(federate: Federate, events: Sequence[GridEvent], network: Network) -
     return resolved
 
 
+def events_without_faults(grid: Federate, network: Network) -> list[Event]:
+    """Resolve the `events` of a grid that has no means to show a fault."""
+    for position, event in enumerate(grid.settings.events):
+        with grid.checking(f"events[{position}]"):
+            if event.fault:
+                raise SettingError("fault", "this grid cannot simulate a fault. Use `andes`.")
+    return [e for e in resolve(grid, grid.settings.events, network) if not isinstance(e, Fault)]
+
+
 def _resolve(event: GridEvent, network: Network) -> list[Event]:
     if event.fault:
         bus = find_bus(network, event.fault.bus, "fault.bus")

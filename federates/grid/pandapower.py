@@ -9,9 +9,8 @@ from cosim.errors import suggest
 from cosim.settings import NameOrPath
 from cosim.streams import TIME_TOLERANCE
 from cosim.units import Fraction
-from federates.grid.events import GridEvent, buses_needed
+from federates.grid.events import GridEvent, buses_needed, events_without_faults
 from federates.grid.streams import NetworkStreams
-from federates.grid.structure_preserving import events_without_faults
 from grids.events import Switch
 from grids.loads import Demand, Wander
 from grids.readers.tables import CaseError
@@ -46,11 +45,12 @@ class PandapowerGrid(Federate):
             hint = suggest(case, network_names())
             raise SettingError("case", f'pandapower has no network "{case}".{hint}')
         try:
-            self._flow = flow = PowerFlow(open_net(case), buses_needed(settings.events)[1])
+            net, notes = open_net(case)
+            self._flow = flow = PowerFlow(net, buses_needed(settings.events)[1])
         except CaseError as error:
             raise SettingError("case", str(error)) from error
         network = flow.network
-        self.notes += flow.notes
+        self.notes += notes + flow.notes
         events = events_without_faults(self, network)
         switches = sorted((e for e in events if isinstance(e, Switch)), key=lambda e: e.time)
         if fixed := [switch.name for switch in switches if switch.name not in flow.elements]:

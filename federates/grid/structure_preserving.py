@@ -5,15 +5,15 @@ from dataclasses import asdict
 import numpy as np
 
 from cosim import Block, Channel, Federate, Field, Hertz, Output, Seconds, SettingError, Stream
-from cosim.settings import NameOrPath
+from cosim.settings import NameOrPath, OneOrMore
 from cosim.units import Fraction
 from federates.grid.andes import load_for
-from federates.grid.events import GridEvent, resolve
+from federates.grid.events import GridEvent, events_without_faults
 from federates.grid.streams import NetworkStreams
+from federates.names import Name
 from grids.cases import Case
-from grids.events import Event, Fault, Switch
+from grids.events import Switch
 from grids.loads import Demand, Wander
-from grids.network import Network
 from grids.swing import QUANTITIES, Parameters, SwingModel
 from grids.swing_simulation import SwingSimulation
 from grids.topology import Topology
@@ -23,15 +23,6 @@ def state_channels(model: SwingModel) -> list[Channel]:
     """Describe a model's outputs. Their nominal values are the power flow's."""
     parts = zip(model.names, model.quantities, model.offset.tolist(), strict=True)
     return [Channel(name, QUANTITIES[quantity], nominal) for name, quantity, nominal in parts]
-
-
-def events_without_faults(grid: Federate, network: Network) -> list[Event]:
-    """Resolve the `events` of a grid that has no means to show a fault."""
-    for position, event in enumerate(grid.settings.events):
-        with grid.checking(f"events[{position}]"):
-            if event.fault:
-                raise SettingError("fault", "this grid cannot simulate a fault. Use `andes`.")
-    return [e for e in resolve(grid, grid.settings.events, network) if not isinstance(e, Fault)]
 
 
 class StructurePreservingGrid(Federate):
@@ -45,6 +36,12 @@ class StructurePreservingGrid(Federate):
     class Settings(Federate.Settings):
         case: NameOrPath = Field(description="A bundled name or a path")
         dynamics: NameOrPath | None = Field(None, description="A DYR file, or `typical`")
+        frequency: Hertz | None = Field(
+            None, ge=10, le=1000, description="Nominal, if not the case's; 60 Hz if neither says"
+        )
+        accept: OneOrMore[Name] = Field(
+            [], description="Unsupported models to run without, and `initialisation` if it fails"
+        )
         rate: Hertz = Field(30.0, gt=0, le=10_000, description="Samples per second")
         droop: Fraction = Field(0.05, gt=0, description="Of every governor")
         load_noise: Fraction = Field(0.0, ge=0, le=0.5, description="Relative standard deviation")
@@ -57,7 +54,10 @@ class StructurePreservingGrid(Federate):
 
     def setup(self) -> None:
         settings = self.settings
-        case = load_for(self, Case(settings.case, settings.dynamics), settings.events)
+        chosen = Case(
+            settings.case, settings.dynamics, frequency=settings.frequency, accept=settings.accept
+        )
+        case = load_for(self, chosen, settings.events)
         self._network = network = case.network
         self.notes += case.notes
         self._events = events_without_faults(self, network)

@@ -5,6 +5,7 @@ import threading
 import time
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from statistics import median_high, median_low
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from cosim.streams import Array
 from federates.lab.receiver import Arrival
 
 _MISTIMED = 5.0  # s between a stamp and the others, beyond which a device's clock is wrong
+_STARTING = 1.0  # s that the other sources get to start, once one has
 
 
 class Concentrator:
@@ -36,6 +38,10 @@ class Concentrator:
         self._pending: dict[int, dict[int, Arrival]] = defaultdict(dict)
         self._latest = [-1] * len(layouts)
         self._open = False
+        # What has come before the sources' time is agreed, and each source's first frame of that.
+        self._early: list[tuple[int, Arrival]] = []
+        self._firsts: dict[int, Arrival] = {}
+        self._longest_period = max(1 / (layout.stream.rate or self._rate) for layout in layouts)
         self._next = 0
         self._second = self._first_tick = 0
         # The monotonic time at which sample 0 came, as the recent frames imply it.
@@ -48,32 +54,55 @@ class Concentrator:
         return self._second + self._first_tick / self._rate
 
     def begin(self, patience: float) -> bool:
-        """Make the next frame sample 0, and return whether one came."""
+        """Make the next frame that is not mistimed sample 0, and return whether one came."""
         with self._changed:
             self._open = True
-            return self._changed.wait_for(lambda: self._origin is not None, patience)
+            if not self._changed.wait_for(lambda: self._firsts, patience):
+                return False
+            grace = _STARTING + self._longest_period + self._wait
+            if not self._changed.wait_for(lambda: self._origin is not None, grace):
+                self._agree()
+            return True
 
     def add(self, source: int, arrival: Arrival) -> None:
         with self._changed:
-            if not self._open:
-                return
-            if self._origin is None:
-                self._origin, self._second = arrival.moment, arrival.frame.second
-                self._first_tick = round(arrival.since(self._second) * self._rate)
-            tick = round(arrival.since(self._second) * self._rate) - self._first_tick
-            origin = arrival.moment - tick / self._rate
-            if abs(origin - self._origin) > _MISTIMED + self._wait:
-                self.counts["frames_mistimed"] += 1
-                return
-            self._earliest = min(self._earliest, origin)
-            self._latest[source] = max(self._latest[source], tick)
-            first = next(iter(self._pending.get(tick, {}).values()), arrival)
-            if tick < self._next or arrival.moment - first.moment > self._wait:
-                self.counts["frames_late"] += tick >= 0
-            else:
-                self._pending[tick][source] = arrival
-                self.counts["frames"] += 1
+            if self._origin is not None:
+                self._file(source, arrival)
+            elif self._open:
+                self._early.append((source, arrival))
+                self._firsts.setdefault(source, arrival)
+                if len(self._firsts) == len(self._latest):
+                    self._agree()
             self._changed.notify()
+
+    def _agree(self) -> None:
+        """Start from the median of the sources' clocks, so that a wrong one cannot set the time."""
+        clocks = [(first.since(0) - first.moment, first) for first in self._firsts.values()]
+        offsets, ours = [offset for offset, _ in clocks], time.time() - time.monotonic()
+        # Between two halves that disagree, only this host's clock can decide.
+        median = min(median_low(offsets), median_high(offsets), key=lambda o: abs(o - ours))
+        first = next(first for offset, first in clocks if abs(offset - median) <= _MISTIMED)
+        self._origin, self._second = first.moment, first.frame.second
+        self._first_tick = round(first.since(self._second) * self._rate)
+        for source, arrival in self._early:
+            self._file(source, arrival)
+        self._early.clear()
+
+    def _file(self, source: int, arrival: Arrival) -> None:
+        assert self._origin is not None
+        tick = round(arrival.since(self._second) * self._rate) - self._first_tick
+        origin = arrival.moment - tick / self._rate
+        if abs(origin - self._origin) > _MISTIMED + self._wait:
+            self.counts["frames_mistimed"] += 1
+            return
+        self._earliest = min(self._earliest, origin)
+        self._latest[source] = max(self._latest[source], tick)
+        first = next(iter(self._pending.get(tick, {}).values()), arrival)
+        if tick < self._next or arrival.moment - first.moment > self._wait:
+            self.counts["frames_late"] += tick >= 0
+        else:
+            self._pending[tick][source] = arrival
+            self.counts["frames"] += 1
 
     def take(self, ticks: Array) -> Block:
         """Wait for these samples, and return them with what has not come marked as missing."""

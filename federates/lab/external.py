@@ -5,6 +5,7 @@ from pydantic import model_validator
 from cosim import Block, Channel, Detector, Federate, Field, Hertz, Input, SettingError, Stream
 from cosim.errors import suggest
 from cosim.settings import Model, OneOrMore
+from federates.lab.outputs import check_output_name
 from federates.lab.partner import Partner, Partnered
 
 
@@ -65,8 +66,7 @@ class External(_Outside):
                 raise SettingError("feedback", f'no input "{name}".{suggest(name, self.inputs)}')
         known = [name for name, streams in self.inputs.items() if streams[0]]
         for name, written in self.settings.outputs.items():
-            if not name.replace("-", "_").isidentifier():
-                raise SettingError(f"outputs.{name}", "a name has letters, digits, - and _.")
+            check_output_name("outputs", name)
             if written.like is None:
                 parts = [text.strip().partition(" ") for text in written.channels or []]
                 channels = [Channel(channel, unit.strip()) for channel, _, unit in parts]

@@ -29,6 +29,9 @@ from federates.lab.formats import FORMATS
 
 _NAME = "cosim"
 _MARGIN = 1e-6  # s; inputs go out this long before the program's time, and are read this long after
+# A process that is killed closes nothing, but its pipes end. This waits for that, and then ends the
+# program's process group.
+_GUARD = 'read -r _; kill -s KILL -- "-$0"'
 
 
 def _words(given: Any) -> Any:
@@ -71,6 +74,7 @@ class Partner:
         self._inputs = {name: found[0] for name, found in federate.inputs.items() if found[0]}
         self._format = FORMATS[self._settings.format]()
         self._process: subprocess.Popen[bytes] | None = None
+        self._guard: subprocess.Popen[bytes] | None = None
         self._exchange, self._waiting = 0, False
         host, port = self._settings.host, self._settings.port
         anywhere = self._settings.command and port is None and host == LOOPBACK
@@ -129,6 +133,9 @@ class Partner:
         deadline = time.monotonic() + (0 if self._waiting else 2)
         while time.monotonic() < deadline and self._is_running():
             time.sleep(0.02)
+        if self._guard:
+            self._guard.kill()
+            self._guard.communicate()
         if self._process:
             with suppress(ProcessLookupError):
                 os.killpg(self._process.pid, signal.SIGKILL)
@@ -180,6 +187,13 @@ class Partner:
                 )
             except OSError as error:
                 raise ContractError(f"cannot start {words[0]}: {error.strerror}.") from None
+        self._guard = subprocess.Popen(
+            ["/bin/sh", "-c", _GUARD, str(self._process.pid)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
 
     def _await(self, action: Callable[[Callable[[], None]], None], what: str) -> None:
         from cosim.runtime.bus import BusError

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cosim import Block, Channel, Federate, Field, SettingError, Stream
+from cosim import Block, Channel, Federate, Field, Hertz, SettingError, Stream
 from cosim.errors import suggest
-from cosim.settings import NameOrPath
+from cosim.settings import NameOrPath, OneOrMore
 from cosim.streams import Array
 from federates.names import Name
 from grids.network import Network
@@ -23,6 +23,12 @@ class Placed(Federate.Settings):
     )
     case: NameOrPath | None = Field(
         None, description="The grid that was measured; gives per-unit values and the network"
+    )
+    frequency: Hertz | None = Field(
+        None, ge=10, le=1000, description="Nominal, if not the case's; 60 Hz if neither says"
+    )
+    accept: OneOrMore[Name] = Field(
+        [], description="Unsupported models to run without, and `initialisation` if it fails"
     )
 
 
@@ -38,6 +44,18 @@ def bases(stream: Stream) -> Array:
     return found
 
 
+def check_per_unit(block: Block) -> None:
+    """Refuse a placed recording whose voltages show that its base is not the case's."""
+    voltages = block.values[:, block.stream.find("vm")]
+    live = voltages[voltages > 0]
+    if live.size and not 0.5 <= (median := np.median(live)) <= 1.5:
+        raise SettingError(
+            "case",
+            f"the median voltage comes to {median:.3g} pu. Voltages must be in pu, or line to "
+            "neutral with their unit (V or kV), and the case must give each bus's base kV.",
+        )
+
+
 class Placement:
     """Applies a federate's `rename` and `case` to what a device or a recording gives."""
 
@@ -47,6 +65,9 @@ class Placement:
         self._columns, self._divisors = np.arange(len(raw)), np.ones(len(raw))
         if settings.case:
             stream = self._on_network(federate, stream, _network(federate, settings.case))
+        elif settings.frequency or settings.accept:
+            key = "frequency" if settings.frequency else "accept"
+            raise SettingError(key, "this is read only with `case`.")
         self.stream = stream
 
     def apply(self, block: Block) -> Block:
@@ -113,15 +134,11 @@ def _renamed(stream: Stream, rename: dict[str, str]) -> Stream:
 
 
 def _network(federate: Federate, case: str) -> Network:
+    from federates.grid.andes import load_for
     from grids import bundled
-    from grids.cases import Case, CaseError, load_case
-    from grids.systems import generate_code
+    from grids.cases import Case
 
-    if case not in bundled.names() and not set(case) & set("/\\"):
-        hint = suggest(case, bundled.names())
-        raise SettingError("case", f'there is no bundled case "{case}".{hint}')
-    generate_code(federate.context.announce)
-    try:
-        return load_case(Case(case, None if case in bundled.names() else "typical")).network
-    except CaseError as error:
-        raise SettingError("case", str(error)) from error
+    settings: Placed = federate.settings
+    dynamics = None if case in bundled.names() else "typical"
+    chosen = Case(case, dynamics, frequency=settings.frequency, accept=settings.accept)
+    return load_for(federate, chosen, []).network

@@ -12,7 +12,8 @@ from cosim.recordings import read_recording
 from cosim.results import Run
 from cosim.settings import ExistingPath
 from cosim.streams import TIME_TOLERANCE
-from federates.lab.placement import Placed, Placement
+from federates.lab.outputs import check_output_name
+from federates.lab.placement import Placed, Placement, check_per_unit
 
 
 class Replay(Federate):
@@ -55,6 +56,8 @@ class Replay(Federate):
         recording = read_recording(self.settings.source, self.settings.angles)
         placement = Placement(self, recording.block.stream)
         block = placement.apply(recording.block)
+        if self.settings.case:
+            check_per_unit(block)
         self.notes += recording.notes
         self.summary["unlabelled"] = True
         name = "servo" if len(block.stream.find("adjustment")) else "frames"
@@ -64,7 +67,7 @@ class Replay(Federate):
         return float(block.delivered[-1])
 
     def _open_run(self) -> float:
-        for key in ("case", "rename", "angles"):
+        for key in ("case", "frequency", "accept", "rename", "angles"):
             if getattr(self.settings, key):
                 raise SettingError(key, "this is for a recording; a run is played as it was.")
         run = Run(self.settings.source)
@@ -78,8 +81,7 @@ class Replay(Federate):
         if not chosen:
             raise SettingError("source", "this run recorded no stream that a detector may read.")
         for name, stage in chosen.items():
-            if not name.replace("-", "_").isidentifier():
-                raise SettingError(f"streams.{name}", "a name has letters, digits, - and _.")
+            check_output_name("streams", name)
             self.outputs[name] = run.describe(stage)
             self._players[name] = _Player(self.outputs[name], run.blocks(stage))
         writers = {stage.partition(".")[0] for stage in chosen.values()}

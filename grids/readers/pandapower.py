@@ -11,21 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from grids.readers.mends import mend_branches
 from grids.readers.tables import BUSES, NO_LIMIT, CaseError, Row, Tables
-from grids.systems import System
 
 _UNSUPPORTED = ("dcline", "tcsc", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "xward")
 _ISOLATED = 4
-
-
-def from_pandapower(net: Any) -> System:
-    """Return a net as an ANDES system with a static generator for each unit, not yet set up."""
-    tables = convert(net)
-    if tables.unsupported:
-        raise CaseError(f"these are not supported: {', '.join(tables.unsupported.values())}.")
-    mend_branches(tables)
-    return tables.build()
 
 
 def read(data: dict[str, Any], name: str) -> Tables:
@@ -33,10 +22,17 @@ def read(data: dict[str, Any], name: str) -> Tables:
     net = read_net(data, name)
     with _blaming(name):
         tables = convert(net, name)
+    tables.notes += controller_notes(data, name)
+    return tables
+
+
+def controller_notes(data: dict[str, Any], name: str) -> list[str]:
+    """Say so if the file has controllers, which `read_net` leaves out."""
+    with _blaming(name):
         controllers = _content(data).get("controller")
         if controllers and json.loads(controllers["_object"])["index"]:
-            tables.notes.append("pandapower's controllers are not run; taps stay where they are.")
-    return tables
+            return ["pandapower's controllers are not run; taps stay where they are."]
+    return []
 
 
 def read_net(data: dict[str, Any], name: str) -> Any:

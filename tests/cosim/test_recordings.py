@@ -66,11 +66,11 @@ def table(header="three rows", time="rounded", delimiter=",", decimal="."):
     return "\n".join(rows) + "\n"
 
 
-def capture(segments):
+def capture(segments, port=4712):
     """Wrap (sequence number, bytes) as TCP over IPv4 in a pcap file."""
     data = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 101)
     for sequence, payload in segments:
-        tcp = struct.pack(">HHIIBBHHH", 4712, 50000, sequence % 2**32, 0, 0x50, 0x10, 0, 0, 0)
+        tcp = struct.pack(">HHIIBBHHH", port, 50000, sequence % 2**32, 0, 0x50, 0x10, 0, 0, 0)
         ip = struct.pack(">BBHHHBBHII", 0x45, 0, 40 + len(payload), 0, 0, 64, 6, 0, 1, 2)
         data += struct.pack("<4I", 0, 0, *[40 + len(payload)] * 2) + ip + tcp + payload
     return data
@@ -139,6 +139,7 @@ def test_phases_and_currents_are_told_from_angles(read):
         ("time,a.vm\n" + "12:00:00,1\n" * 3 + "12:00:01,1\n" * 3, "repeat, first at line 3"),
         ("time,a.vm\n0,1\n1,1\n2,1\n99999999,1\n", "between line 4 and line 5"),
         ("time,a.vm\n2024-02-30 10:00:00,1\n", "csv:2 .*no valid date"),
+        ("Time (cycles),a.vm\n0,1\n1,1\n", 'times are in "cycles"'),
         ("0,1\n1,2\n", "expected a header"),
     ],
 )
@@ -166,6 +167,40 @@ def test_tcp_is_put_back_in_order_and_a_configuration_may_change(read):
     assert np.isnan(recording.block["PMU.VB.vm"]).sum() == 12
     lossy = read(capture(segments[:-2] + segments[-1:]))
     assert "skipped" in lossy.notes[0] and len(lossy.block) < 20
+
+
+def test_sources_on_one_host_are_told_apart_by_port(read):
+    first = capture([(0, conversation(range(3), "VA"))])
+    second = capture([(0, conversation(range(2, 4), "VA"))], port=4713)[24:]
+    data_alone = conversation([4], "VA")[len(conversation([], "VA")) :]
+    recording = read(first + second + capture([(0, data_alone)], port=4714)[24:])
+    np.testing.assert_array_equal(recording.block["PMU.VA.vm"], [0, 1, 2, np.nan, np.nan])
+    np.testing.assert_array_equal(recording.block["PMU_2.VA.vm"], [np.nan, np.nan, 2, 3, 4])
+    assert not recording.notes
+
+
+def test_repeated_and_moved_stamps_in_a_capture_are_noted(read):
+    body = struct.pack(">H4f", 0, 9, 0, 50, 0)
+    late = Frame(Kind.DATA, 1, 1_700_000_000, 25_000, body).pack()
+    recording = read(capture([(0, conversation(range(3), "VA") + late)]))
+    assert recording.block["PMU.VA.vm"].tolist() == [0, 1, 2]
+    assert "1 samples repeat" in recording.notes[0] and "0.005 s" in recording.notes[1]
+
+
+@pytest.mark.parametrize(
+    ("heading", "step"),
+    [("Time (msec)", 1e-3), ("Time [h]", 3600), ("time_ms", 1e-3), ("Time (UTC)", 1)],
+)
+def test_times_are_read_in_their_unit_and_an_unnamed_column_is_noted(read, heading, step):
+    recording = read(f"{heading},,a.vm\n0,5,1\n1,5,1\n2,5,1\n")
+    np.testing.assert_allclose(recording.block.time, step * np.arange(3))
+    assert recording.notes == ["column 2 has no heading, and was left out."]
+
+
+def test_a_lost_row_of_ascii_comtrade_is_refused(read, tmp_path):
+    (tmp_path / "a.dat").write_text("1,0,1,1,0\n3,2000,1,1,0\n")
+    with pytest.raises(InputError, match="line 2, is out of sequence"):
+        read(CFG_1999.format("ASCII"), "a.cfg")
 
 
 def test_a_fragmented_datagram_on_a_vlan_is_joined(read):

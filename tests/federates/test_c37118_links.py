@@ -294,6 +294,22 @@ def test_sources_are_aligned_by_their_stamps_up_to_the_wait_limit():
     assert counts["frames_late"] == counts["frames_mistimed"] == counts["samples_absent"] == 1
 
 
+@pytest.mark.parametrize("silent", [0, 1])
+@pytest.mark.parametrize("error", [-3600, 3600])
+def test_a_wrong_clock_that_comes_first_does_not_set_the_time(error, silent):
+    layouts, now = [layout_of("PMU", "V")] * (3 + silent), time.monotonic() - 10
+    concentrator = Concentrator(layouts, wait=0.1)
+    concentrator.begin(0)
+    for tick in range(2):
+        for source, shift in enumerate([50 * error, 0, 0]):
+            frame = data_frame(tick + shift, tick)
+            concentrator.add(source, Arrival(now + tick / 50, frame, layouts[source]))
+    assert concentrator.begin(0) and concentrator.start == 1_700_000_000
+    block = concentrator.take(np.arange(2))
+    assert block["PMU_2.vm"].tolist() == block["PMU_3.vm"].tolist() == [0, 1]
+    assert concentrator.counts["frames_mistimed"] == 2
+
+
 def test_the_client_follows_changes_of_configuration_through_noise(run):
     # The first change keeps the frame's size, so that only STAT gives it away.
     layouts = [layout_of("P", "A", "B"), layout_of("P", "B", "A"), layout_of("P", "B", "C", "A")]

@@ -1,7 +1,9 @@
+import json
 import random
 import socket
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -122,6 +124,24 @@ def test_a_misbehaving_program_is_named_and_ended(run, outside, tmp_path, how, t
         run(outside(how, "seen", topic, patience=8 if how == "hang" else 60, **settings))
     children = psutil.Process().children()
     assert not [child for child in children if str(tmp_path) in " ".join(child.cmdline())]
+
+
+def test_a_program_ends_with_a_federate_that_is_killed(outside, tmp_path):
+    mark = tmp_path / "pid"
+    tool = outside(outputs={"copy": {"channels": "bus1.vm"}})["federates"]["tool"]
+    tool["command"] = ["sh", "-c", f"sleep 100 & echo $! $PPID > {mark}~; mv {mark}~ {mark}; wait"]
+    (tmp_path / "a.yaml").write_text(json.dumps({"duration": 5, "federates": {"tool": tool}}))
+    script = "import cosim; cosim.run('a.yaml', out='out', transport='zmq', report=False)"
+    with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path) as running:
+        while running.poll() is None and not mark.exists():
+            time.sleep(0.05)
+        program, worker = (psutil.Process(int(pid)) for pid in mark.read_text().split())
+        worker.kill()
+    deadline = time.monotonic() + 30
+    with suppress(psutil.NoSuchProcess):
+        while program.status() != psutil.STATUS_ZOMBIE:
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
 
 
 def test_the_plain_helics_example_replaces_the_detector(run, root):

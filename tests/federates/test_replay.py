@@ -44,6 +44,13 @@ def test_a_replay_never_overwrites_what_it_plays(run, spoofed):
     assert len(spoofed["pmu.frames"]) == 181
 
 
+@pytest.mark.parametrize(("unit", "value"), [(" (kV)", 230), ("", 132_790), (" (V)", 133)])
+def test_voltages_on_another_base_are_refused(run, tmp_path, unit, value):
+    (tmp_path / "field.csv").write_text(f"time,bus8.vm{unit}\n0,{value}\n1,{value}\n")
+    with pytest.raises(cosim.InputError, match="median voltage"):
+        run(replay_of(tmp_path / "field.csv", case="kundur"))
+
+
 def test_a_table_in_volts_is_placed_on_a_case_and_attacked(run, spoofed, tmp_path):
     table = spoofed["pmu.frames"].loc[:1.9]
     frames = spoofed.describe("pmu.frames")
