@@ -19,12 +19,20 @@ BLOCK = re.compile(r"^```(sh|python|yaml|diff)\n(.*?)^```", re.MULTILINE | re.DO
 SAVED = re.compile(r"# ([\w-]+\.(?:py|yaml))\n")
 
 
+SHORTER = {
+    "suite-v1": "--set duration=6",
+    "coordinated-impact": "--set duration=25",
+    "agc-ranking": "--set federates.lstm.epochs=5",
+    "spoof-size": "--set duration=60",
+}
+
+
 def shorten(line):
     if line.startswith("cosim reproduce"):
         return f"{line} --quick --workers 1"
     if line.startswith("cosim batch"):
         fewer = "--set seeds=1 --set calibration=null --set training.seeds=1"
-        return f"{line} --workers 1 {fewer}" + " --set duration=31" * ("suite" in line)
+        return f"{line} --workers 1 {fewer} {SHORTER.get(line.split()[2], '')}"
     # CI itself runs `make run` and `make test`.
     return "true" if line.startswith("make ") else line
 

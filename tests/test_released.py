@@ -42,5 +42,8 @@ def test_a_study_folder_and_its_model_open_and_the_study_runs_again(stored, cli,
     cli("report", stored / "study")
     model = {"federates.detector.model": stored / "study" / "models" / "detector.npz"}
     assert run(stored / "areas.yaml", set=model).alarms["target"].tolist() == ["area1"]
+    repeat = study["point0-seed1"].folder / "scenario.yaml"
+    here = {"federates.detector.use": f"{stored}/spread.py:Spread"} | model
+    assert run(repeat, set=here).attacks.equals(study["point0-seed1"].attacks)
     again = cosim.batch(stored / "study.yaml", out=stored / "again", workers=1)
     assert set(again.runs) >= set(study.runs) and again.runs["detector.named"].all()

@@ -89,7 +89,7 @@ def test_a_study_trains_the_lstm_which_then_runs_without_jax(run, tmp_path, monk
     study = {"scenario": str(tmp_path / "scenario.yaml"), "seeds": 0, "training": {"seeds": 2}}
     cosim.batch(study, out=tmp_path / "study", workers=1)
     monkeypatch.setitem(sys.modules, "jax", None)
-    with pytest.raises(cosim.InputError, match=r"grid-cosim\[lstm\]"):
+    with pytest.raises(cosim.InputError, match="the extra `lstm`"):
         cosim.batch(study, out=tmp_path / "again", workers=1)
 
     path = tmp_path / "study" / "models" / "lstm.npz"

@@ -21,7 +21,7 @@ federates:
       base_mva: 1000.0
       frequency: 60.0
     rate: 5.0
-    load_noise: [0.0]
+    load_deviation: [0.0]
     load_memory: 200.0
     continuous_agc: false
     events: []
