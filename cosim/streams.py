@@ -176,6 +176,11 @@ class Block:
         """A mask of the values that do not exist."""
         return np.asarray((self.quality & MISSING) != 0)
 
+    @property
+    def usable(self) -> Array:
+        """The values, with NaN also where the sender has flagged them as invalid."""
+        return np.where(self.quality & np.uint16(Quality.INVALID), np.nan, self.values)
+
     def rows(self, rows: slice | Array) -> "Block":
         """Return some of the samples."""
         return Block(

@@ -41,6 +41,7 @@ class LocalMode:
     def __init__(self, confirmation: float, grace: float, resume_after: float = math.inf) -> None:
         self._confirmation, self._grace, self._resume_after = confirmation, grace, resume_after
         self._raised_at: dict[int, float] = {}
+        self._standing: set[int] = set()
         self._switched = self._believed = -math.inf
 
     def switching(self, time: float) -> None:
@@ -52,12 +53,14 @@ class LocalMode:
         for time, on in zip(times.tolist(), raised.tolist(), strict=True):
             if not on:
                 self._raised_at.pop(detector, None)
+                self._standing.discard(detector)
                 continue
             lasted = time - self._raised_at.setdefault(detector, time)
             explained = time <= self._switched + self._grace
             if lasted >= self._confirmation - TIME_TOLERANCE and not explained:
                 self._believed = max(self._believed, time)
+                self._standing.add(detector)
 
     def active(self, times: Array) -> Array:
         """Return whether the loop is open at each of these times, given the alarms so far."""
-        return np.asarray(times - self._believed < self._resume_after)
+        return np.asarray((times - self._believed < self._resume_after) | bool(self._standing))

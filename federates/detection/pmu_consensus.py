@@ -83,7 +83,7 @@ class PmuConsensus(Detector):
         self._whiten = np.linalg.inv(np.linalg.cholesky(limit * covariance))
 
     def score(self, frames: Block) -> Array:
-        voltage, current = (p[:, self._ends, None] for p in self._terminals.phasors(frames.values))
+        voltage, current = (p[:, self._ends, None] for p in self._terminals.phasors(frames.usable))
         residual = self._whiten @ (current - self._admittances @ voltage)
         closed = np.ones((len(frames), self._ends.size))
         closed[:, self._reported] = frames.values[:, self._status_columns]

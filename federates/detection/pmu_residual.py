@@ -4,10 +4,7 @@ import numpy as np
 
 from cosim import Block, Detector, Field, Input, PerUnit
 from cosim.streams import Array
-from federates.measurement.phasors import PhasorModel
-
-# pu; noise-free PMUs are taken to have this much, or rounding alone would raise an alarm.
-_LEAST_NOISE = 1e-4
+from federates.measurement.phasors import PhasorModel, stated_noise
 
 
 class PmuResidual(Detector):
@@ -33,9 +30,8 @@ class PmuResidual(Detector):
         from federates.detection.residuals import ResidualTest
 
         self._model = model = PhasorModel(self.frames)
-        meta = self.frames.meta
-        voltage = self.settings.voltage_noise or max(meta.get("voltage_noise", 1e-3), _LEAST_NOISE)
-        current = self.settings.current_noise or max(meta.get("current_noise", 5e-3), _LEAST_NOISE)
+        voltage = self.settings.voltage_noise or stated_noise(self.frames, "voltage_noise", 1e-3)
+        current = self.settings.current_noise or stated_noise(self.frames, "current_noise", 5e-3)
         deviation = np.where(model.is_current, current, voltage)
         self._test = ResidualTest(model.matrix, deviation, model.pmu, self.settings.false_alarms)
 

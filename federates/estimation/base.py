@@ -25,7 +25,9 @@ class Wary(Federate):
         untrusted: list[Distrust] = Field([], description="Measurements to do without, and when")
         hold: Seconds = Field(2.0, ge=0, description="How long distrust outlasts an alarm")
 
-    alarms = Inputs("Detectors' alarms; what any of them blames is not trusted", optional=True)
+    alarms = Inputs(
+        "Detectors' alarms; what any of them blames is not trusted", "alarm", optional=True
+    )
 
 
 class Estimator(Federate):

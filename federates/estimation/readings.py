@@ -4,15 +4,9 @@ import numpy as np
 
 from cosim import SettingError, Stream
 from cosim.streams import Array
+from federates.measurement.phasors import stated_noise
 from grids.network import Network
 from grids.swing import SwingModel
-
-# Hz or pu; noise-free sensors are taken to have this much, since no model is that exact.
-_LEAST_NOISE = 1e-4
-
-
-def stated_noise(stream: Stream, key: str, usual: float) -> float:
-    return max(float(stream.meta.get(key, usual)), _LEAST_NOISE)
 
 
 class Terminals:

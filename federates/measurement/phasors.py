@@ -6,6 +6,13 @@ from cosim import Block, SettingError, Stream
 from cosim.streams import Array
 from federates.names import network_of
 
+# Hz or pu; noise-free sensors are taken to have this much, since no model is that exact.
+_LEAST_NOISE = 1e-4
+
+
+def stated_noise(stream: Stream, key: str, usual: float) -> float:
+    return max(float(stream.meta.get(key, usual)), _LEAST_NOISE)
+
 
 class PhasorModel:
     """z = H V, with a row for each voltage and current phasor and a column for each bus."""
@@ -41,7 +48,7 @@ class PhasorModel:
 
         A PMU reports its own breakers, so the equations follow the live topology.
         """
-        values = frames.values
+        values = frames.usable
         phasors = values[:, self.magnitude_columns] * np.exp(1j * values[:, self.angle_columns])
         usable = np.isfinite(phasors)
         usable[:, self._switched] &= values[:, self._status_columns] > 0.5

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from cosim import Block, Federate, Field, Input, Output, Quality, SettingError, Stream
+from cosim import Block, Federate, Field, Input, Output, SettingError, Stream
 from cosim.streams import Array
 from federates.grid.areas import Areas
 from federates.names import Name, network_of
@@ -58,7 +58,7 @@ class AreaEstimator:
 
     def estimate(self, frames: Block) -> Block:
         """Return a sample for each frame. What cannot be worked out is missing."""
-        values = np.where(frames.quality & Quality.INVALID, np.nan, frames.values)
+        values = frames.usable
         frequency = values[:, self._frequencies]
         padded = np.column_stack([values, np.full(len(values), np.nan)])
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -102,8 +102,13 @@ def _weights(network: Network, layout: Areas, buses: list[str], setting: str) ->
     for area in layout.names:
         if not any(layout.of_bus.get(bus) == area for bus in buses):
             raise SettingError(setting, f"no PMU measures the frequency of area{area}.")
-    lengths = [abs(complex(branch.r, branch.x)) for branch in network.branches]
-    graph = csr_array((lengths, tuple(network.ends)), shape=(len(network.buses),) * 2)
+    lengths = np.array([abs(complex(branch.r, branch.x)) for branch in network.branches])
+    # A sparse array would add up parallel branches, so the shortest stands for them.
+    order = np.argsort(lengths)
+    kept = order[np.unique(network.ends[:, order], axis=1, return_index=True)[1]]
+    graph = csr_array(
+        (lengths[kept], tuple(network.ends[:, kept])), shape=(len(network.buses),) * 2
+    )
     distance = dijkstra(graph, directed=False, indices=[network.bus_index[bus] for bus in buses])
     # A PMU that is nearest to no machine counts only when the others are lost.
     weights = 1e-6 * inside

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from cosim import Quality
 from federates.detection.residuals import ResidualTest
+from federates.measurement.phasors import PhasorModel
 
 QUIET = {"voltage_noise": 0, "current_noise": 0, "frequency_noise": 0}
 
@@ -55,3 +57,14 @@ def test_the_demo_gives_the_same_bits_on_zmq_and_the_same_numbers_in_other_block
         values = first.block(stream).values
         assert values.tobytes() == apart.block(stream).values.tobytes(), stream
         assert np.allclose(values, blocks.block(stream).values, 1e-9, 1e-9), stream
+
+
+def test_a_phasor_flagged_as_invalid_is_left_out(run):
+    federates = {
+        "grid": {"use": "andes", "case": "kundur"},
+        "pmu": {"use": "pmu", "inputs": {"grid": "grid"}},
+    }
+    frames = run({"duration": 0.1, "federates": federates}).block("pmu.frames")
+    frames.quality[1, frames.stream.index(["bus7.vm"])] = Quality.INVALID
+    _, usable = PhasorModel(frames.stream).read(frames)
+    assert (~usable).sum(axis=1).tolist() == [0, 1, 0, 0]

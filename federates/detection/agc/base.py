@@ -55,7 +55,7 @@ class AgcDetector(Detector):
         return scores
 
     def samples(self, areas: Block, held: Block) -> Array:
-        frequency, flows = self.layout.deviations(areas.values)
+        frequency, flows = self.layout.deviations(areas.usable)
         return np.hstack([frequency, held.values @ self._totals, flows])
 
     def count(self, setting: str, least: int = 2) -> int:

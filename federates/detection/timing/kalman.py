@@ -78,11 +78,11 @@ class ClockFilter:
             rows.append(self._whiteners[-1] @ surprise)
         return np.asarray(np.array(rows) / np.linalg.norm(rows))
 
-    def signatures(self, shapes: Sequence[tuple[Strategy, float]] = SHAPES) -> list[Array]:
+    def signatures(self) -> list[Array]:
         """Return the signature of each strategy and duration."""
         return [
             self.signature(share_of_goal(strategy, self.elapsed(duration + _TAIL) / duration))
-            for strategy, duration in shapes
+            for strategy, duration in SHAPES
         ]
 
     def elapsed(self, span: float) -> Array:

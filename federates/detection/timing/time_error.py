@@ -24,7 +24,7 @@ from federates.detection.timing.base import SignalReader, clock_targets
 from federates.detection.timing.crosschecks import Crosschecks
 from federates.detection.timing.kalman import ClockFilter, SignatureSearch
 from federates.grid.streams import channels, interleaved
-from federates.measurement.phasors import PhasorModel
+from federates.measurement.phasors import PhasorModel, stated_noise
 
 if TYPE_CHECKING:
     from cosim.report.charts import Chart
@@ -32,7 +32,6 @@ if TYPE_CHECKING:
 
 _NETWORK_SIGMAS, _CLOCK_SIGMAS = 5.0, 6.0  # that make a score of 1
 _ONSET = 8.0  # s; the signature of a shift that has just begun
-_LEAST_NOISE = 1e-4  # pu
 
 
 class TimeError(Detector):
@@ -61,11 +60,14 @@ class TimeError(Detector):
         self._model = PhasorModel(
             self.frames, "intercept" if self.intercepting else "inputs.frames"
         )
-        targets, meta = self.frames.targets, self.frames.meta
+        targets = self.frames.targets
         self._rate = min(self.frames.rate or 1.0, 1.0)
         self._turn = 2 * np.pi * self._model.network.nominal_hz
-        noises = meta.get("current_noise", 5e-3), meta.get("voltage_noise", 1e-3)
-        deviation = np.maximum(np.where(self._model.is_current, *noises), _LEAST_NOISE)
+        noises = (
+            stated_noise(self.frames, "current_noise", 5e-3),
+            stated_noise(self.frames, "voltage_noise", 1e-3),
+        )
+        deviation = np.where(self._model.is_current, *noises)
         self._checks = Crosschecks(self.frames, self._believed_model(), deviation)
         self._alignment = Alignment(self._checks.ends, len(targets))
         self._set_up_clocks()
@@ -153,7 +155,6 @@ class TimeError(Detector):
         claimed, heard = self._claims(servo, time)
         trusted = ~self._named & (heard | ~heard.any())
         phasors, usable = self._model.read(frames)
-        usable &= (frames.quality[:, self._model.angle_columns] & Quality.INVALID) == 0
         alignment.update(self._checks.compare(phasors, usable), claimed * self._turn, trusted)
 
         deviation = np.hypot(alignment.deviation, self._turn * self._jitter)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.report.charts import Table
-from cosim.reproduce import Reproduction
+from cosim.reproduce import Reproduction, verdict
 from cosim.streams import Array
-from federates.papers.agc.tally import described, first_time, judged, median, outcomes, share
+from federates.papers.agc.tally import described, first_time, median, outcomes, share
 from federates.papers.agc.three_areas import RAMP, THREE
 from federates.papers.agc.trials import COORDINATED, SINGLE, STEP, Case, Reading
 
@@ -48,7 +48,7 @@ def compare(r: Reproduction) -> None:
         "The MLE finds the three-area ramp sooner than a Kalman filter with CUSUM",
         "sooner",
         f"MLE {described(mle)}, Kalman {described(kalman)}, both at 5% false alarms per run",
-        judged(median(mle) < median(kalman), median(mle) == median(kalman)),
+        verdict(median(mle) < median(kalman), median(mle) == median(kalman)),
     )
     caption = (
         "Runs that alarm within 90 s, and their median delay. Thresholds give 5% on other, clean "

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from cosim.reproduce import Reproduction, Verdict
+from cosim.reproduce import Reproduction, verdict
 from cosim.streams import Array
 from federates.papers.agc.trials import STEP, Case, Outcome, Reading, Trial
 
@@ -72,14 +72,10 @@ def described(times: Array) -> str:
     return f"{middle:.1f} s [{low:.1f}, {high:.1f}]{some}"
 
 
-def judged(fully: bool | np.bool, partly: bool | np.bool = False) -> Verdict:
-    return "reproduced" if fully else "partly" if partly else "not reproduced"
-
-
 def claim_detection(r: Reproduction, claim: str, paper: float, delays: Array, clean: Array) -> None:
     """Judge a detection time, given the first alarms of attacked runs and of their clean twins."""
     limit = 1.3 * paper
     telling = np.mean(delays <= limit) >= np.mean(clean <= limit) + 0.2
     in_time = share(delays) >= 0.9 and median(delays) <= limit and telling
     measured = f"{described(delays)}; {share(clean):.0%} of clean runs alarm too"
-    r.claim(claim, f"{paper:g} s", measured, judged(in_time, share(delays) >= share(clean) + 0.2))
+    r.claim(claim, f"{paper:g} s", measured, verdict(in_time, share(delays) >= share(clean) + 0.2))

@@ -7,14 +7,13 @@ import numpy as np
 from scipy.optimize import brentq
 
 from cosim.report.charts import Chart, Table
-from cosim.reproduce import Reproduction
+from cosim.reproduce import Reproduction, verdict
 from cosim.streams import Array
 from federates.detection.agc.likelihood import DriftEstimator, DriftMonitor
 from federates.papers.agc.tally import (
     claim_detection,
     described,
     first_time,
-    judged,
     median,
     outcomes,
     seeds,
@@ -46,13 +45,13 @@ def trade_off(r: Reproduction) -> None:
         "A higher threshold trades delay for false alarms (three areas, 2σ to 5σ)",
         "false alarms fall, delay rises",
         f"{rates[0]:.1f} to {rates[-1]:.2f}% of samples; {medians[0]:.1f} to {medians[-1]:.1f} s",
-        judged(rates[-1] < rates[0] and medians[-1] > medians[0]),
+        verdict(rates[-1] < rates[0] and medians[-1] > medians[0]),
     )
     claim_detection(r, "The MLE finds the three-area ramp", 2.0, _alarm(attacked), _alarm(clean))
     rate, _, runs = curve[4.0]
     measured = f"{rate:.2f}% of samples; {runs:.0f}% of runs of 60 s"
     claim = "At 4σ, three areas have almost no false alarms"
-    r.claim(claim, "near zero", measured, judged(rate < 0.1, rate < 0.5))
+    r.claim(claim, "near zero", measured, verdict(rate < 0.1, rate < 0.5))
     columns = ["System", "σ", "False alarms, % of samples", "Median delay (s)", "% of 60 s runs"]
     table = r.save("thresholds", Table("Figures 4 and 7", columns, rows))
     r.section("The threshold", chart.log("x"), table)
@@ -79,13 +78,13 @@ def load_cases(r: Reproduction) -> None:
         "The ramp is found in all of 125 load changes",
         "2.0 to 2.4 s",
         f"{described(found)}, at the latest {np.nanmax(found):.1f} s, over {len(jobs)} runs",
-        judged(share(found) == 1 and np.nanmax(found) <= 1.3 * 2.4, share(found) >= 0.95),
+        verdict(share(found) == 1 and np.nanmax(found) <= 1.3 * 2.4, share(found) >= 0.95),
     )
     r.claim(
         "Those load changes alone rarely raise an alarm",
         "2.4% of cases",
         f"{share(false):.0%} within 60 s; {share(stepped):.0%} if the loads step at once",
-        judged(share(false) <= 0.05, share(false) <= 0.1),
+        verdict(share(false) <= 0.05, share(false) <= 0.1),
     )
     columns = ["μ1", "μ2", "μ3", "With the ramp (s)", "Alone (s)", "Alone, as a step (s)"]
     cells = np.where(np.isnan(times), None, times).tolist()  # type: ignore[call-overload]
@@ -112,7 +111,7 @@ def inertia(r: Reproduction) -> None:
     limit = float(brentq(_growth, 0.1, 1.0))
     claim = "The system loses stability when inertia is scaled down to"
     off = abs(limit / 0.152 - 1)
-    r.claim(claim, "0.152", f"{limit:.4f}", judged(off < 0.03, off < 0.15))
+    r.claim(claim, "0.152", f"{limit:.4f}", verdict(off < 0.03, off < 0.15))
     errors = {}
     for scale in (1.0, 0.7, 0.4, 0.2, 0.152):
         jobs = [(scale, seed) for seed in seeds(r, "Inertia", 50)]
@@ -121,7 +120,7 @@ def inertia(r: Reproduction) -> None:
         "The estimates are accurate down to a scale of 0.4, and fail only at that limit",
         "negligible error",
         "worst watched entry off by " + ", ".join(f"{e:.0%} at {s:g}" for s, e in errors.items()),
-        judged(errors[0.2] < 0.1 < errors[0.152], errors[0.4] < 0.15 < errors[0.152]),
+        verdict(errors[0.2] < 0.1 < errors[0.152], errors[0.4] < 0.15 < errors[0.152]),
     )
     columns = ["Inertia scale", "Largest real part (1/s)", "Median worst error (%)"]
     rows = [[scale, _growth(scale), 100 * error] for scale, error in errors.items()]
@@ -141,7 +140,7 @@ def negative_compensation(r: Reproduction) -> None:
         "early in the ramp",
         f"alarm at {described(found)}, 0.5 Hz at {described(harm)}; {early:.0%} alarm within "
         f"60 s, and {share(_alarm(clean)):.0%} of clean runs",
-        judged(early >= 0.9, early >= share(_alarm(clean)) + 0.2),
+        verdict(early >= 0.9, early >= share(_alarm(clean)) + 0.2),
     )
     tripped = first_time(attacked.ace > 0.1)
     first = float((tripped <= harm).mean())
@@ -149,7 +148,7 @@ def negative_compensation(r: Reproduction) -> None:
         "Negative compensation evades the ACE alarm",
         "always",
         f"the ACE alarm comes first in {first:.0%} of runs, at {described(tripped)}",
-        judged(first <= 0.05, median(tripped) > 0.9 * median(harm)),
+        verdict(first <= 0.05, median(tripped) > 0.9 * median(harm)),
     )
     columns = ["Noise (pu)", "The MLE's first alarm", "Clean runs that alarm within 60 s"]
     r.section("Negative compensation", r.save("compensation", Table("Figure 12", columns, rows)))

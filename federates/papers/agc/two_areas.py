@@ -7,14 +7,13 @@ from importlib.util import find_spec
 import numpy as np
 
 from cosim.report.charts import Chart, Table
-from cosim.reproduce import Reproduction
+from cosim.reproduce import Reproduction, verdict
 from cosim.streams import Array
 from federates.detection.agc import autoencoder
 from federates.papers.agc.tally import (
     claim_detection,
     described,
     first_time,
-    judged,
     median,
     outcomes,
     seeds,
@@ -86,7 +85,7 @@ def impact(r: Reproduction) -> None:
             f"{paper} s",
             f"{described(times)}, at the earliest {np.nanmin(times):.1f} s; "
             f"{exact:.1f} s without load noise",
-            judged(
+            verdict(
                 np.nanmin(times) <= paper <= np.nanmax(times), abs(median(times) / paper - 1) < 0.3
             ),
         )
@@ -95,7 +94,7 @@ def impact(r: Reproduction) -> None:
             f"The {name} ramp stays under the ACE alarm until then",
             "always",
             f"in {hidden.mean():.0%} of runs",
-            judged(hidden.mean() >= 0.95, hidden.mean() >= 0.5),
+            verdict(hidden.mean() >= 0.95, hidden.mean() >= 0.5),
         )
     columns = ["Ramp", "Paper", "No load noise", "With load noise", "Slopes per second, no noise"]
     table = r.save("impact", Table("Seconds until 59.5 Hz", columns, rows))
@@ -123,7 +122,7 @@ def false_alarms(r: Reproduction, lstm: Model) -> None:
             wording[name],
             ", ".join(map(str, paper)) + "%",
             f"{measured}%; {runs[0]:.0f}% of baseline runs of 600 s alarm",
-            judged(close.all(), close.sum() >= 2),
+            verdict(close.all(), close.sum() >= 2),
         )
     columns = ["Detector", "Load", "Paper, % of samples", "% of samples", "% of runs"]
     caption = "Runs of 600 s. A rate agrees with the paper's if it is within a factor of 2.5."
@@ -147,7 +146,7 @@ def ramps(r: Reproduction, lstm: Model) -> None:
         claim_detection(r, f"The {name} finds the coordinated ramp", paper, both, clean)
     _, hits, chance = map(share, delays["Reference", "UIO"])
     measured = f"{hits:.0%} of attacked runs alarm, and {chance:.0%} of clean ones"
-    r.claim("The UIO misses the coordinated ramp", "missed", measured, judged(hits < chance + 0.2))
+    r.claim("The UIO misses the coordinated ramp", "missed", measured, verdict(hits < chance + 0.2))
     rates = {
         label: [share(times) for times in delays[label, "MLE"][1:]]
         for label in ("Smooth ramp", "Sampled AGC", "Noise 3e-05 pu")
@@ -157,7 +156,7 @@ def ramps(r: Reproduction, lstm: Model) -> None:
         "The MLE's detection of the coordinated ramp is robust",
         "robust",
         "; ".join(f"{label}: {a:.0%} alarm, clean {c:.0%}" for label, (a, c) in rates.items()),
-        judged(all(holds), any(holds)),
+        verdict(all(holds), any(holds)),
     )
     columns = ["Reading", "Detector", "Single ramp", "Coordinated ramp", "Clean runs that alarm"]
     table = Table("First alarm within 90 s, at the paper's thresholds", columns, rows)

@@ -3,10 +3,9 @@
 import numpy as np
 
 from cosim.report.charts import Chart, Table
-from cosim.reproduce import Reproduction
+from cosim.reproduce import Reproduction, verdict
 from cosim.streams import Array
 from federates.estimation.kalman import Disturbances, KalmanFilter, Plant
-from federates.papers.estimation.clustering import verdict
 from federates.papers.estimation.system import PAPER_COUNT, RATE, PaperSystem
 from grids.loads import Wander
 

@@ -4,15 +4,11 @@ import numpy as np
 import scipy.linalg
 
 from cosim.report.charts import GREY, RED, Chart, Table
-from cosim.reproduce import Reproduction, Verdict
+from cosim.reproduce import Reproduction, verdict
 from federates.estimation.clusters import Clusters
 from federates.papers.estimation.system import PAPER_COUNT, PaperSystem
 
 _PAPER_ERRORS = {67: 2.24e-8, 62: 1.02e-6, 53: 0.02, 44: 0.047, 21: 0.07, 8: 0.76}
-
-
-def verdict(whole: bool | np.bool, part: bool | np.bool = False) -> Verdict:
-    return "reproduced" if whole else "partly" if part else "not reproduced"
 
 
 def trajectories(r: Reproduction, system: PaperSystem) -> None:
@@ -84,7 +80,7 @@ def error_by_count(r: Reproduction, system: PaperSystem) -> None:
         "The error rises as clusters get fewer",
         "0.047 with 44 clusters, 0.76 with 8",
         f"{ours[44]:.3f} with 44, {ours[8]:.2f} with 8",
-        verdict(rising and ours[44] <= 0.03 and ours[8] >= 0.3, rising),
+        verdict(rising and ours[44] <= 0.047 and ours[8] >= 0.3, rising),
     )
     for name, row in (("controllability", ours), ("observability", printed)):
         r.claim(

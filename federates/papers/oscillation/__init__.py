@@ -1,12 +1,11 @@
 """Khalid and Peng's two papers on oscillation monitoring under data injection."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from cosim.report.charts import Table
-from cosim.reproduce import Reproduction, Verdict
+from cosim.reproduce import Reproduction, verdict
 from cosim.streams import Array
 from federates.papers.oscillation import grid, published
 from federates.papers.oscillation.trials import (
@@ -21,6 +20,7 @@ from grids.modal import MODE_SETS
 
 _CASES = ("none", *ATTACKS)
 _WORST_DAMPING = {"TFMP": 0.6, "BAF": 1.0}  # points
+_PAPERS_DAMPING = 0.25  # points; the most that rounds to their figure
 _BASELINE_SEEDS = 5
 _LOUD = ("noise", "high energy", "replay")
 Trials = dict[str, list[Trial]]
@@ -45,8 +45,9 @@ def reproduce(r: Reproduction) -> None:
     published.oman(r)
 
 
-def _verdict(met: Sequence[Any]) -> Verdict:
-    return "reproduced" if all(met) else "partly" if any(met) else "not reproduced"
+def _own_checks(r: Reproduction, rows: list[list[str]]) -> None:
+    caption = "The papers claim none of these, so they get no verdict."
+    r.section("", Table("Our own checks", ["Check", "Measured"], rows, caption))
 
 
 def _rms(values: Any) -> Array:
@@ -92,20 +93,24 @@ def _accuracy(r: Reproduction, trials: Trials) -> None:
             "and 0.15 points at 0.69 Hz)",
             "about 0.2 points",
             f"{each[:, 0].max():.4f} Hz, {each[:, 1].max():.2f} points, and {slowest:.2f} points",
-            _verdict([each[:, 0].max() <= 0.015, each[:, 1].max() <= limit, slowest <= 0.15]),
+            verdict(
+                each[:, 1].max() <= _PAPERS_DAMPING,
+                each[:, 0].max() <= 0.015 and each[:, 1].max() <= limit and slowest <= 0.15,
+            ),
         )
     r.claim(
         "Attacks mislead Prony more than BAF",
         "8.1% against 5.6% in a masquerade",
         f"in {np.sum(np.greater(ratios, 1))} of {len(ratios)} cases, by a median factor of "
         f"{np.median(ratios):.0f}",
-        _verdict(np.greater(ratios, 1).tolist()),
+        verdict(np.greater(ratios, 1).all(), np.greater(ratios, 1).any()),
     )
 
 
 def _detection(r: Reproduction, trials: Trials) -> None:
-    rows = []
+    rows, checks = [], []
     for monitor in MONITORS:
+        every = []
         ringing, fading, clean, holding, ambiguous = {}, [], [], [], []
         for name, seeds in trials.items():
             forged = FLEETS[name][1]
@@ -125,6 +130,7 @@ def _detection(r: Reproduction, trials: Trials) -> None:
                 ]
                 rows.append([monitor, name, attack, *(round(100 * share) for share in shares)])
                 ringing[f"{name}, {attack}"] = shares[0]
+                every += [shares[0], late]
                 fading += [late] * (attack in _LOUD)
                 ambiguous += [early[-1]] * (FLEETS[name][0] == 2 and attack == "masquerade")
         r.claim(
@@ -132,20 +138,19 @@ def _detection(r: Reproduction, trials: Trials) -> None:
             "and replay after it, 10% of clean windows)",
             "every attack is detected",
             f"at least {min(ringing.values()):.0%} ({min(ringing, key=ringing.__getitem__)}), "
-            f"at least {min(fading):.0%}, and at most {max(clean):.1%}",
-            _verdict([min(ringing.values()) >= 0.8, min(fading) >= 0.9, max(clean) <= 0.1]),
+            f"at least {min(fading):.0%}, and at most {max(clean):.1%}; the subtlest attack in "
+            f"{min(every):.0%}",
+            verdict(min(every) >= 0.95, min(fading) >= 0.9 and max(clean) <= 0.1),
         )
-        r.claim(
-            f"{monitor} says when two PMUs leave it in doubt, and its 95% intervals hold on the "
-            "mode sets (limits: 80% and 85%)",
-            "not claimed",
-            f"ambiguous in {ambiguous[0]:.0%} of masquerades; at least {min(holding):.0%} hold",
-            _verdict([ambiguous[0] >= 0.8, min(holding) >= 0.85]),
-        )
+        checks += [
+            [f"{monitor} calls a masquerade on one of two PMUs ambiguous", f"{ambiguous[0]:.0%}"],
+            [f"{monitor}'s 95% intervals hold on the mode sets", f"at least {min(holding):.0%}"],
+        ]
     columns = ["Named", "Others flagged", "Ambiguous", "Named at 46-54 s", "Clean windows flagged"]
     caption = "In %, for an attack at 26-34 s unless it says otherwise."
     table = Table("Detection", ["Monitor", "Set", "Attack", *columns], rows, caption)
     r.section("Who is blamed", r.save("detection", table))
+    _own_checks(r, checks)
 
 
 def _ambient(r: Reproduction, seeds: list[int]) -> None:
@@ -158,7 +163,7 @@ def _ambient(r: Reproduction, seeds: list[int]) -> None:
             "RMS, and 85% of intervals)",
             "a minute suffices",
             f"{worst:.2f} points, and {holding:.0%} hold",
-            _verdict([worst <= 1, holding >= 0.85]),
+            verdict(worst <= _PAPERS_DAMPING, worst <= 1 and holding >= 0.85),
         )
 
 
@@ -188,6 +193,7 @@ def _grid(r: Reproduction, runs: list[dict[tuple[str, str], grid.Outcome]]) -> N
             r.save(f"grid_{attack}", Table(f"Inter-area mode, {title}", columns, rows, caption))
         )
     r.section("The 39-bus grid", *tables)
+    checks = []
     for monitor in MONITORS:
         for attack in ("paper", "masquerade"):
             within = np.asarray((errors[monitor, attack] <= [0.02, 1]).all(axis=2))
@@ -195,21 +201,19 @@ def _grid(r: Reproduction, runs: list[dict[tuple[str, str], grid.Outcome]]) -> N
             short = ", ".join(
                 f"{within[:, w].sum()} at {grid.ENDS[w]} s" for w in np.flatnonzero(~whole)
             )
-            r.claim(
-                f"{monitor} holds the 39-bus inter-area mode through {titles[attack]} (limits: "
-                "0.02 Hz and 1 point)",
-                "within 0.1 points" if attack == "paper" else "not claimed",
-                f"all {len(runs)} seeds in {whole.sum()} of {len(whole)} windows"
-                + f"; {short}" * bool(short),
-                _verdict(whole.tolist()),
+            claim = f"{monitor} holds the 39-bus inter-area mode through {titles[attack]}"
+            measured = (
+                f"within 0.02 Hz and 1 point: all {len(runs)} seeds in {whole.sum()} of "
+                f"{len(whole)} windows" + f"; {short}" * bool(short)
             )
+            if attack == "paper":
+                close = (np.median(errors[monitor, attack][:, :, 1], axis=0) <= 0.1).all()
+                r.claim(claim, "within 0.1 points", measured, verdict(close, whole.any()))
+            else:
+                checks.append([claim, measured])
         clean = [run[monitor, "none"] for run in runs]
         every = np.vstack([held for outcome in clean for held in outcome.covered]).mean(axis=0)
         flags = np.mean([outcome.flagged for outcome in clean])
-        r.claim(
-            f"{monitor}'s 95% intervals hold on the clean 39-bus grid (limits: 85%, with 10% of "
-            "windows flagged)",
-            "not claimed",
-            f"{every[0]:.0%} for frequency and {every[1]:.0%} for damping; {flags:.1%} flagged",
-            _verdict([every.min() >= 0.85, flags <= 0.1]),
-        )
+        held = f"{every[0]:.0%} for frequency and {every[1]:.0%} for damping; {flags:.1%} flagged"
+        checks.append([f"{monitor}'s 95% intervals hold on the clean 39-bus grid", held])
+    _own_checks(r, checks)

@@ -5,11 +5,10 @@ from typing import get_args
 import numpy as np
 
 from cosim.report.charts import PALETTE, Chart, Table
-from cosim.reproduce import Reproduction
+from cosim.reproduce import Reproduction, verdict
 from cosim.streams import Array
 from federates.detection.timing.correlation import closed_form, exact
 from federates.papers.timing import bench
-from federates.papers.timing.verdicts import verdict
 from federates.timing.clock import allan_chart
 from federates.timing.servo import OSCILLATORS
 from federates.timing.strategies import Strategy

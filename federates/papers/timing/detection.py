@@ -3,7 +3,7 @@
 import numpy as np
 
 from cosim.report.charts import Chart, Table
-from cosim.reproduce import Reproduction
+from cosim.reproduce import Reproduction, verdict
 from federates.papers.timing.trials import (
     ANNOTATED,
     FAST,
@@ -15,7 +15,6 @@ from federates.papers.timing.trials import (
     Cell,
     Results,
 )
-from federates.papers.timing.verdicts import verdict
 
 _PROPOSED = [name for name in PAPERS if name != "cusum"]
 _CORRELATION, _LEARNED = _PROPOSED[:2], _PROPOSED[2:]
