@@ -18,6 +18,7 @@ from cosim.errors import InputError, Problem, RunError, suggest
 from cosim.plan import Plan
 from cosim.progress import Progress
 from cosim.results import FORMAT, WHOLE, Run
+from cosim.runtime.bus import is_inherited
 from cosim.runtime.federation import federate
 from cosim.runtime.pacing import TOLERANCE, Pacer, needs_real_time
 from cosim.runtime.recorder import Outcome, Watcher, recorded_streams
@@ -94,6 +95,11 @@ def execute(
     began = time.perf_counter()
     if transport not in TRANSPORTS:
         raise InputError(f'there is no transport "{transport}".{suggest(transport, TRANSPORTS)}')
+    if is_inherited():
+        raise InputError(
+            "this process was forked after a run, and HELICS does not survive a fork. Use a study, "
+            'or start workers with multiprocessing.get_context("spawn").'
+        )
     progress = progress or Progress()
     allowed_lag = _seconds(tolerance)
     plan = Plan(document, progress.announce, training=training)

@@ -7,6 +7,7 @@ start an exchange and the feedback blocks that come with it, travels as a HELICS
 
 import base64
 import json
+import os
 import random
 import socket
 import time
@@ -30,6 +31,15 @@ _TIMED_OUT = 504
 _QUIET = "--consoleloglevel=no_print"
 
 BusError = helics.HelicsException
+_brokers_started_by: set[int] = set()  # process ids, which a fork inherits
+
+
+def is_inherited() -> bool:
+    """Return whether this process is a fork of one that had started a broker.
+
+    HELICS keeps its event loop and ZMQ context for good. Processes that share them hang or crash.
+    """
+    return bool(_brokers_started_by - {os.getpid()})
 
 
 def status_topic(federate: str) -> str:
@@ -44,6 +54,7 @@ class Broker:
     """
 
     def __init__(self, transport: str, federates: int, address: Address | None = None) -> None:
+        _brokers_started_by.add(os.getpid())
         self.name = f"cosim-{uuid.uuid4().hex}"
         self.address: Address | None = None
         self._guard: socket.socket | None = None

@@ -1,4 +1,5 @@
 import json
+import multiprocessing
 import signal
 import subprocess
 import time
@@ -176,6 +177,14 @@ def test_four_zmq_runs_at_once_give_the_same_bits_as_one_process(command, run, c
     alone, results = run(chain), list(map(cosim.load, (tmp_path / "results").iterdir()))
     assert len(results) == 4
     assert all(same(alone, other, stream) for other in results for stream in alone.streams)
+
+
+def test_a_process_forked_after_a_run_refuses_instead_of_hanging(run, faulty):
+    path = faulty("none", duration=2)
+    run(path)
+    forking = multiprocessing.get_context("fork")
+    with forking.Pool(1) as pool, pytest.raises(cosim.InputError, match="spawn"):
+        pool.apply_async(cosim.run, [path]).get(60)
 
 
 def test_variants_run_beside_the_main_run_and_a_failed_one_is_named(run, chain, faulty, tmp_path):
