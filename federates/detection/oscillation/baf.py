@@ -9,12 +9,13 @@ from cosim.streams import Array
 from federates.detection.oscillation import kalman, links
 from federates.detection.oscillation.fusion import DRIFT, UNKNOWN, Track, disagreement, fuse
 from federates.detection.oscillation.model import GUIDED, NO_SUSPICION, Stretch, bounded
-from federates.detection.oscillation.monitor import Monitor
+from federates.detection.oscillation.monitor import BATCH, Monitor
 from federates.detection.oscillation.signals import known_mean, lower_median
 
 _MOST_SUSPECT = 0.28  # the share of a second's samples that a node may skip
 _MOST_MISSING = 0.85
 _EXCLUSION = 3  # s
+_PAIR_GATE = 2.6  # wider than TFMP's, since a test every second has more chances to err
 
 
 class Baf(Monitor):
@@ -56,12 +57,17 @@ class Baf(Monitor):
         begin(start, self._poles)
         self._filter(whole.samples, whole.fade)
         alone, voters = Track(self._poles, self._doubt), skipped.mean(axis=1) < _MOST_SUSPECT / 2
-        dissent = disagreement(alone, voters, prior.mean)
+        dissent = disagreement(alone, voters, prior.mean, _PAIR_GATE)
         if (chosen := voters & (dissent <= 1) | (not self.gate)).any():
             start = bounded(fuse(alone, chosen, capped=self.gate).mean)
         begin(start, self._poles)
+        unreported = np.zeros(len(self.scores))
         for ago in range((self.span - 1) // self.second * self.second, -1, -self.second):
             self._second(whole, ago, np.where(voters, dissent, 0))
+            if ago < BATCH * self.second:
+                unreported = np.maximum(unreported, self._recent[-1])
+        # No score was given while the ring-down was too short, and a flag must not lapse unseen.
+        self.scores = np.maximum(self.scores, unreported)
 
     def _advance(self) -> None:
         if self.batch_ends or self.ringing:
@@ -132,7 +138,7 @@ class Baf(Monitor):
         # A node has no link to itself, so the diagonal serves for its link to the centre.
         tracks = Track(*self._centre.hear(self._poles, self._doubt, steps, arrived.diagonal()))
         voters = self._recent.max(axis=0) <= 1
-        distance = disagreement(tracks, voters, self.track.mean)
+        distance = disagreement(tracks, voters, self.track.mean, _PAIR_GATE)
         self._recent[-1] = np.maximum(self._recent[-1], distance)
         trusted = (voters & (distance <= 1)) | (not self.gate)
         if trusted.any():

@@ -15,7 +15,7 @@ TOLERANCE = np.array([0.003, 0.002])  # for a grid that is not linear, and whose
 # How far a mode that is found may lie below and above an earlier track of it. More damping is
 # believed less readily, since that is what a masquerade shows.
 _BELOW, _ABOVE = np.array([0.03, 0.04]), np.array([0.03, 0.07])
-_GATE, _GATE_FOR_TWO = 3.5, 2.0  # deviations
+_GATE = 3.5  # deviations
 _CLEAR = 0.015  # only modes whose damping most PMUs know this well are compared
 _MOST_WEIGHT = 2.0
 
@@ -68,11 +68,12 @@ def associate(found: Array, earlier: Sequence[Track]) -> Track:
     return prior
 
 
-def disagreement(tracks: Track, voters: Array, earlier: Array) -> Array:
+def disagreement(tracks: Track, voters: Array, earlier: Array, pair_gate: float = 2.0) -> Array:
     """Return each PMU's distance from the voters' median, scaled so that 1 is the gate.
 
     A track is never taken to be more precise than the median one, so forged confidence gains
-    nothing. Of two voters, the one nearer to the `earlier` estimate stands in for the median.
+    nothing. Of two voters, the one nearer to the `earlier` estimate stands in for the median,
+    and the gate is `pair_gate` deviations.
     """
     if not voters.any():
         return np.zeros(len(voters))
@@ -85,7 +86,7 @@ def disagreement(tracks: Track, voters: Array, earlier: Array) -> Array:
     else:
         centre = means[((means - earlier) ** 2 / typical).sum(axis=1).argmin()]
         # Their errors are mostly the same, and a third PMU will not settle the matter later.
-        gate = _GATE_FOR_TWO
+        gate = pair_gate
     variance = variance + np.tile(TOLERANCE**2, len(centre) // 2)
     distance = np.abs(tracks.mean - centre) / np.sqrt(variance)
     clear = np.repeat(typical[1::2] < _CLEAR**2, 2)

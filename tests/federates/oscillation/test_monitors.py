@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from federates.detection.oscillation.baf import Baf
+from federates.detection.oscillation.signals import last_event
 from federates.detection.oscillation.tfmp import Tfmp
-from federates.papers.oscillation.trials import Recording, covered, errors, flagged
+from federates.papers.oscillation.trials import RATE, Recording, covered, errors, flagged
 
 pytestmark = pytest.mark.parametrize("kind", [Tfmp, Baf])
 
@@ -66,3 +67,18 @@ def test_it_stays_quiet_where_there_is_no_mode(kind, level):
     samples = level * np.random.default_rng(0).standard_normal((650, 3))
     reports = kind(3, 10, np.random.default_rng(0)).push(samples)
     assert not any(len(report.modes) or (report.scores > 1).any() for report in reports)
+
+
+def test_a_jolt_that_no_ring_down_follows_costs_no_knowledge(kind):
+    source = Recording("new-zealand", 205, 600, kicks=[])
+    samples, monitor = source.samples(), source.monitor(kind)
+    assert last_event(samples[:1800], 50, RATE), "noise jolts both PMUs at once"
+    before = monitor.push(samples[:1750], restore=False)[-1]
+    after = monitor.push(samples[1750:1900], restore=False)[-1]
+    assert after.margins == pytest.approx(before.margins, rel=0.2)
+
+
+def test_a_replay_that_starts_early_in_a_ring_down_is_named(kind):
+    source = Recording("new-england", 210, 35)
+    reports = source.monitor(kind).push(source.samples(("replay", 26, 8)), restore=False)
+    assert flagged(reports[-10 // kind.period :])[:2].all()
