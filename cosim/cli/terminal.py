@@ -1,5 +1,6 @@
 """What the commands share: the application, its progress bar and its tables."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -7,6 +8,7 @@ import rich.progress
 import rich.table
 import typer
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 
 from cosim.progress import Progress
@@ -51,12 +53,24 @@ def show_table(table: "Table") -> None:
     from cosim.report.page import cell
 
     if table.rows:
-        grid = rich.table.Table(box=box.SIMPLE_HEAD, pad_edge=False)
-        for column in table.columns:
-            grid.add_column(column, overflow="fold")
-        for row in table.rows:
-            grid.add_row(*map(cell, row))
+        rows = [[cell(value) for value in row] for row in table.rows]
+        grid = rich.table.Table(box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0))
+        for column, width in zip(table.columns, _widths([table.columns, *rows]), strict=True):
+            grid.add_column(column, overflow="fold", width=width)
+        for row in rows:
+            grid.add_row(*row)
         console.print(grid)
+
+
+def _widths(rows: Sequence[Sequence[str]]) -> list[int]:
+    """Fit the columns to the terminal. Left to itself, rich splits words while others have room."""
+    columns = list(zip(*rows, strict=True))
+    widths = [max(map(cell_len, column)) for column in columns]
+    words = [max(map(cell_len, " ".join(column).split()), default=0) for column in columns]
+    for _ in range(sum(widths) - (console.width - 2 * len(columns) - 1)):
+        spare = [(width > word, width) for width, word in zip(widths, words, strict=True)]
+        widths[spare.index(max(spare))] -= 1
+    return [max(width, 1) for width in widths]
 
 
 class Bar(Progress):

@@ -33,7 +33,7 @@ def verdict(run: Run) -> tuple[str, str]:
     if not scores:
         what = counted(attacks, "attack")
         sentences.append(f"{summary['simulated_s']:g} s simulated, with {what} and no detector")
-    elif not attacks and any(facts.get("unlabelled") for facts in run.federates.values()):
+    elif _unlabelled(run):
         sentences.append(f"The data has no labels, and {counted(false, 'alarm')} came up")
     elif not attacks:
         sentences.append(f"Nothing was attacked, and {counted(false, 'false alarm')} came up")
@@ -46,9 +46,10 @@ def verdict(run: Run) -> tuple[str, str]:
         sentences[-1] += f", with {counted(false, 'false alarm')}"
         if wrongly := sorted({t for s in scores.values() for t in s["wrongly_blamed"]}):
             sentences.append(f"Blamed too, though not attacked: {listed(wrongly)}")
-    bad = run.status != "completed" or (scores and (false or len(caught) < attacks))
+    judged = scores and not _unlabelled(run)
+    bad = run.status != "completed" or (judged and (false or len(caught) < attacks))
     text = " ".join(sentence.rstrip(".") + "." for sentence in sentences)
-    return text, "bad" if bad else "good" if scores else "neutral"
+    return text, "bad" if bad else "good" if judged else "neutral"
 
 
 def attack_table(run: Run) -> Table:
@@ -83,11 +84,28 @@ def _by_attack(item: tuple[tuple[str, ...], list[dict[str, Any]]]) -> tuple[floa
     return item[1][0]["start"], item[0][0]
 
 
+def _unlabelled(run: Run) -> bool:
+    """Whether the data came from outside with no attack laid over it, so no alarm can be judged."""
+    return any(facts.get("unlabelled") for facts in run.federates.values()) and not episodes(run)
+
+
 def detector_table(run: Run) -> Table:
+    if _unlabelled(run):
+        return _alarm_table(run)
     keys = ("detected", "missed", "false_alarms", "false_alarms_per_hour", "auc")
     rows = [[name, *(s[key] for key in keys)] for name, s in run.summary["detectors"].items()]
     columns = ["Detector", "Detected", "Missed", "False alarms", "Per hour", "AUC by sample"]
     return Table("Detectors", columns, rows)
+
+
+def _alarm_table(run: Run) -> Table:
+    rows = []
+    for name, score in run.summary["detectors"].items():
+        alarms = [alarm for alarm in run.alarm_intervals if alarm.federate == name]
+        first = min((alarm.start for alarm in alarms), default=None)
+        blamed = listed(sorted({alarm.target for alarm in alarms}))
+        rows.append([name, score["false_alarms"], first, blamed])
+    return Table("Detectors", ["Detector", "Alarms", "First (s)", "Blamed"], rows)
 
 
 def _outcome(outcome: dict[str, Any]) -> str:

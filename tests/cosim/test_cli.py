@@ -5,6 +5,10 @@ import sys
 import sysconfig
 
 import pytest
+from rich.console import Console
+
+from cosim.cli import terminal
+from cosim.report.charts import Table
 
 HEAVY = {"andes", "pandapower", "numba", "sklearn", "jax"}
 
@@ -23,6 +27,15 @@ def test_bad_input_exits_2_with_a_suggestion(cli):
     assert 'Did you mean "demo"?' in cli("run", "dmeo", code=2).stderr
     assert 'Did you mean "attacker"?' in cli("show", "atacker", code=2).stderr
     assert "not a result folder" in cli("report", ".", code=2).stderr
+
+
+def test_a_table_that_is_too_wide_wraps_between_words(monkeypatch):
+    monkeypatch.setattr(terminal, "console", Console(width=80))
+    columns = ["spoofer.attacks[0].goal", "Detector", "AUC", "Right target", "False alarms per run"]
+    row = ["100 us", "cross-check", "0.830 [0.600, 0.936]", "57% [49%, 64%]", "12% [4%, 28%]"]
+    with terminal.console.capture() as printed:
+        terminal.show_table(Table("", columns, [row]))
+    assert set(" ".join(columns + row).split()) <= set(printed.get().split())
 
 
 def test_new_never_replaces_a_file(cli, tmp_path):

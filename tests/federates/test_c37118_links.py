@@ -22,6 +22,7 @@ from cosim.c37118.configuration import Configuration, Format, Phasor, Station
 from cosim.c37118.frames import Command, Frame, Kind, Splitter
 from cosim.c37118.layout import Layout
 from cosim.recordings import read_recording
+from cosim.report.verdict import detector_table
 from cosim.storage import write_parquet
 from federates.lab.concentrator import Concentrator
 from federates.lab.receiver import Arrival
@@ -200,12 +201,11 @@ def test_a_client_detects_the_attack_and_marks_the_gap_of_a_restart(command, roo
     got = ~frames.missing[:, 0]
     assert np.array_equal(frames.time, np.arange(len(frames)) / 30) and not got[before - 1]
     assert np.isnan(frames.values[~got]).all() and result.federates["pdc"]["reconnections"] >= 1
+    table = detector_table(result)
+    assert table.columns[1] == "Alarms" and table.rows[0][3] == "bus16"
     for name, rows in (
         ("first", np.flatnonzero(got[:before])),
-        (
-            "second",
-            before + np.flatnonzero(got[before:]),
-        ),
+        ("second", before + np.flatnonzero(got[before:])),
     ):
         served = cosim.load(tmp_path / name)
         shift = start_of(result.federates["pdc"]) - start_of(served.federates["server"])
