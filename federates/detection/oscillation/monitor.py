@@ -18,7 +18,6 @@ BATCH, HORIZON = 5, 15
 _SHORTEST_RING_DOWN = 4
 _AMBIENT_SEARCH, _AMBIENT_REVISIONS = 30, (60, 150, 300)
 _RESTORING_MEMORY, _MEMORY = 120, 300
-_LEAST_RING_DOWN = 6.0  # times the power before the event
 # How far an event may have moved the modes, in Hz and damping ratio, until the ring-down tells.
 _UNSETTLED = np.array([0.05, 0.02])
 # A mode whose damping is known less well is mostly a blend of weak ones, and is not published.
@@ -77,8 +76,6 @@ class Monitor:
         # Samples since the last event or else the start, and how many of them the event spoilt.
         self._age, self._spoilt = 0, 0
         self._disturbed, self._ready = False, False
-        # The age, spoilt and disturbed of the quiet spell that an unconfirmed event has ended.
-        self._quiet: tuple[int, int, bool] | None = None
 
     def push(self, samples: Array, restore: bool = True) -> list[Report]:
         """Take rows of samples, and return a report for each period that they complete."""
@@ -138,9 +135,6 @@ class Monitor:
 
     def disturb(self, samples_ago: int) -> None:
         """Take note of a grid event, after which the modes may be others."""
-        age = self._age - samples_ago
-        quiet = self._ready and age > (1 + self._disturbed) * HORIZON * self.second
-        self._quiet = (age, self._spoilt, self._disturbed) if quiet else None
         if self._ready:
             self._earlier.append(self.track)
             self.track = self.track.widened(_UNSETTLED)
@@ -158,9 +152,7 @@ class Monitor:
             self._measure_ambient()
         if self._age < _SHORTEST_RING_DOWN * self.second or not self._heard:
             return
-        if self._dismissed():
-            self._refit(self.track, self.track.mean)
-        elif not self._ready or (self.ringing and self.batch_ends):
+        if not self._ready or (self.ringing and self.batch_ends):
             self._revise()
         elif not self._revised_from_ambient():
             self._advance()
@@ -179,22 +171,6 @@ class Monitor:
         if not self._heard:
             self.model, self._heard = ModalModel(self.rate, self._ambient), True
             self._age = min(self._age, len(recent))
-
-    def _dismissed(self) -> bool:
-        """Take back an event that no ring-down follows. With few PMUs, noise gives such jolts."""
-        quiet, self._quiet = self._quiet, None
-        if quiet is None:
-            return False
-        recent = self.history[-self._age - HORIZON * self.second :]
-        before, after = (
-            signals.swing_power(part, self.rate) for part in np.split(recent, [-self._age])
-        )
-        if signals.lower_median(after / before) > _LEAST_RING_DOWN:
-            return False
-        age, self._spoilt, self._disturbed = quiet
-        self._age += age
-        self.track, self._ready = self._earlier.pop(), True
-        return True
 
     def _revise(self) -> None:
         prior, start, power = self.track, self.track.modes, 0.0

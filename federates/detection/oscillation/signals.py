@@ -6,6 +6,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from cosim.streams import Array, wrap_angle
 
 _EVENT_RATIO = 6.0
+# The lesser of two PMUs' jolts scatters so widely that noise would pass for an event twice an hour.
+_EVENT_RATIO_FOR_TWO = 9.0
 LEAST_POWER = 1e-12  # Hz²; what noise-free signals are taken to have
 
 
@@ -63,7 +65,8 @@ def last_event(samples: Array, newest: int, rate: float) -> int | None:
         return None
     before = sliding_window_view(jolts[:-1], span)
     usual = np.sqrt(known_mean(before**2, axis=1) + LEAST_POWER)
-    sharp = (jolts[span:] > _EVENT_RATIO * usual) & (np.isnan(before).mean(axis=1) < 0.5)
+    ratio = _EVENT_RATIO_FOR_TWO if samples.shape[1] <= 2 else _EVENT_RATIO
+    sharp = (jolts[span:] > ratio * usual) & (np.isnan(before).mean(axis=1) < 0.5)
     return int(sharp[::-1].argmax()) + 1 if sharp.any() else None
 
 

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from federates.detection.oscillation.baf import Baf
-from federates.detection.oscillation.signals import last_event
 from federates.detection.oscillation.tfmp import Tfmp
-from federates.papers.oscillation.trials import RATE, Recording, covered, errors, flagged
+from federates.papers.oscillation.trials import Recording, covered, errors, flagged
 
 pytestmark = pytest.mark.parametrize("kind", [Tfmp, Baf])
 
@@ -69,10 +68,12 @@ def test_it_stays_quiet_where_there_is_no_mode(kind, level):
     assert not any(len(report.modes) or (report.scores > 1).any() for report in reports)
 
 
-def test_a_jolt_that_no_ring_down_follows_costs_no_knowledge(kind):
+def test_noise_that_jolts_both_of_two_pmus_costs_no_knowledge(kind):
     source = Recording("new-zealand", 205, 600, kicks=[])
     samples, monitor = source.samples(), source.monitor(kind)
-    assert last_event(samples[:1800], 50, RATE), "noise jolts both PMUs at once"
+    jolts = np.abs(np.diff(samples[1730:1800], 2, axis=0)).min(axis=1)
+    peak = jolts.argmax()
+    assert jolts[peak] > 6 * np.sqrt(np.mean(jolts[peak - 20 : peak] ** 2))
     before = monitor.push(samples[:1750], restore=False)[-1]
     after = monitor.push(samples[1750:1900], restore=False)[-1]
     assert after.margins == pytest.approx(before.margins, rel=0.2)

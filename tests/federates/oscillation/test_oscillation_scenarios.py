@@ -102,3 +102,12 @@ def test_the_ambient_bound_matches_its_closed_form():
     frequency, damping = recording.modes.T
     expected = 100 * np.sqrt(damping / (2 * np.pi * frequency * 3000))
     assert recording.bounds(0, 3000)[0] == pytest.approx(expected, rel=0.1)
+
+
+def test_a_generator_trip_that_barely_rings_blames_no_pmu(run):
+    events = [{"at": 30, "trip": {"generator": 30}}]
+    grid = {"use": "andes", "case": "ieee39", "rate": 10, "load_noise": 0.01, "events": events}
+    federates = {"grid": grid, "pmu": {"use": "pmu", "currents": False, "inputs": {"grid": "grid"}}}
+    federates |= {use: {"use": use, "inputs": {"frames": "pmu.frames"}} for use in ("tfmp", "baf")}
+    result = run({"version": 1, "duration": 40, "seed": 300, "federates": federates})
+    assert result["tfmp.scores"].max().max() > 0 and result.alarms.empty
