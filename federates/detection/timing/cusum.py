@@ -16,15 +16,15 @@ class ClockCusum(Detector):
 
     class Settings(Detector.Settings):
         threshold: float = Field(3e4, description="Alarm above this many standard deviations")
-        baseline: Seconds = Field(200.0, gt=0, description="Time that gives the mean and deviation")
+        warm_up: Seconds = Field(200.0, gt=0, description="Time that gives the mean and deviation")
 
     settings: Settings
     servo = Input("A clock's servo stream")
 
     def setup(self) -> None:
         self._targets = clock_targets(self.servo)
-        if self.settings.baseline * (self.servo.rate or 0) < 2:
-            raise SettingError("baseline", "this must hold at least 2 servo updates.")
+        if self.settings.warm_up * (self.servo.rate or 0) < 2:
+            raise SettingError("warm_up", "this must hold at least 2 servo updates.")
         self._columns = self.servo.index(f"{target}.adjustment" for target in self._targets)
         self._early = np.empty((0, len(self._targets)))
         self._baseline: tuple[Array, Array] | None = None
@@ -35,7 +35,7 @@ class ClockCusum(Detector):
 
     def score(self, servo: Block) -> Block:
         adjustment = servo.values.take(self._columns, 1)
-        first = np.searchsorted(servo.delivered, self.settings.baseline + TIME_TOLERANCE)
+        first = np.searchsorted(servo.delivered, self.settings.warm_up + TIME_TOLERANCE)
         if first:
             self._early = np.vstack([self._early, adjustment[:first]])
         if first == len(servo):

@@ -54,7 +54,7 @@ class TimeError(Detector):
     settings: Settings
     frames = Input("PMU frames with voltages and currents", intercept=True)
     servo = Input("The clocks' servo stream; without it their own wander counts", optional=True)
-    estimates = Output("`offset` of each PMU's clock, and the `shift` of its reference")
+    estimate = Output("`offset` of each PMU's clock, and the `shift` of its reference")
 
     def setup(self) -> None:
         self._model = PhasorModel(
@@ -78,7 +78,7 @@ class TimeError(Detector):
         if alone := [target for i, target in enumerate(targets) if i not in linked]:
             self.notes.append(f"no other PMU checks {', '.join(alone)}.")
         estimated = [("offset", "s", 0.0), ("shift", "s", 0.0)]
-        self.estimates = Stream(channels(targets, estimated), self._rate)
+        self.estimate = Stream(channels(targets, estimated), self._rate)
         self._frames, self._servo = self.frames.empty(), self.servo.empty()
         self._named, self._wrong = np.zeros((2, len(targets)), dtype=bool)
         self._slope, self._last_slope, self._centre = (
@@ -114,7 +114,7 @@ class TimeError(Detector):
         return {
             "scores": self.scores.block(times, scores),
             "alarms": self.alarms.block(times, scores > self.settings.threshold),
-            "estimates": self.estimates.block(times, estimates, missing=np.isnan(estimates)),
+            "estimate": self.estimate.block(times, estimates, missing=np.isnan(estimates)),
         } | ({"frames": frames} if self.intercepting else {})
 
     def _believed_model(self) -> PhasorModel:
@@ -223,7 +223,7 @@ class TimeError(Detector):
             channel = f"{target}.offset"
             chart, estimate = (
                 Chart(f"Time error of {target}", "µs"),
-                run.block(f"{name}.estimates", [channel]),
+                run.block(f"{name}.estimate", [channel]),
             )
             chart.line(estimate.time, 1e6 * estimate[channel], "estimated")
             for clock in (clock for clock in clocks if channel in run.describe(clock)):

@@ -160,6 +160,14 @@ def test_local_mode_needs_one_detector_s_lasting_alarm_and_can_end():
     assert mode.active(np.array([8, 10.9, 11])).tolist() == [True, True, False]
 
 
+def test_local_mode_lasts_while_a_slow_detector_s_alarm_stands():
+    mode = LocalMode(confirmation=0, grace=0, resume_after=1)
+    mode.hear(0, np.array([5.0]), np.array([True]))
+    assert mode.active(np.array([9.0])).all()
+    mode.hear(0, np.array([10.0]), np.array([False]))
+    assert not mode.active(np.array([10.0])).any()
+
+
 @given(st.lists(st.floats(-1e3, 1e3) | st.just(np.nan), min_size=1, max_size=30))
 def test_the_integrator_keeps_its_limits_and_never_winds_up(errors):
     integrator = Integrator(np.array([0.3]), 2.0, limit=1.0, ramp_limit=0.25)

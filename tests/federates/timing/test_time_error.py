@@ -98,7 +98,7 @@ def test_any_one_pmu_is_named_and_its_shift_measured(frames, servo):
         shift(altered, bus, 40e-6 * (frames.time > 3))
         result = detect(altered, servo)
         assert named(result) == {bus}
-        assert result["estimates"][f"{bus}.shift"][3:] == pytest.approx(40e-6, abs=7e-6)
+        assert result["estimate"][f"{bus}.shift"][3:] == pytest.approx(40e-6, abs=7e-6)
 
 
 @pytest.mark.parametrize("size", [-300e-6, 5e-3, 8e-3])
@@ -155,7 +155,7 @@ def test_missing_data_neither_raises_an_alarm_nor_ends_one(frames, servo):
     result = detect(frames, servo)
     assert named(result) == {"bus3"}
     assert result["alarms"]["bus3.alarm"][1:].all()
-    assert result["estimates"].missing[:, columns(result["estimates"], "bus2", "shift")].all()
+    assert result["estimate"].missing[:, columns(result["estimate"], "bus2", "shift")].all()
 
 
 def test_a_shift_of_all_clocks_shows_in_their_servos_alone(frames, servo):
