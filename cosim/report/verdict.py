@@ -30,10 +30,11 @@ def verdict(run: Run) -> tuple[str, str]:
     outcomes = [(name, o) for name, score in scores.items() for o in score["attacks"]]
     caught = {(o["federate"], o["target"], o["start"]) for _, o in outcomes if o["detected"]}
     attacks, false = len(episodes(run)), sum(s["false_alarms"] for s in scores.values())
+    unlabelled = _unlabelled(run)
     if not scores:
         what = counted(attacks, "attack")
         sentences.append(f"{summary['simulated_s']:g} s simulated, with {what} and no detector")
-    elif _unlabelled(run):
+    elif unlabelled:
         sentences.append(f"The data has no labels, and {counted(false, 'alarm')} came up")
     elif not attacks:
         sentences.append(f"Nothing was attacked, and {counted(false, 'false alarm')} came up")
@@ -46,7 +47,7 @@ def verdict(run: Run) -> tuple[str, str]:
         sentences[-1] += f", with {counted(false, 'false alarm')}"
         if wrongly := sorted({t for s in scores.values() for t in s["wrongly_blamed"]}):
             sentences.append(f"Blamed too, though not attacked: {listed(wrongly)}")
-    judged = scores and not _unlabelled(run)
+    judged = scores and not unlabelled
     bad = run.status != "completed" or (judged and (false or len(caught) < attacks))
     text = " ".join(sentence.rstrip(".") + "." for sentence in sentences)
     return text, "bad" if bad else "good" if judged else "neutral"
