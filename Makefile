@@ -20,7 +20,7 @@ bench: $(VENV)/.dev  ## Measure speed and memory; BENCH=name picks one
 	for script in benchmarks/bench_$(or $(BENCH),*).py; do $(BIN)/python $$script || exit 1; done
 
 docs: $(VENV)/.runtime  ## Regenerate the federate reference
-	$(BIN)/python -m cosim.reference > docs/reference.md
+	$(BIN)/python -m cosim.cli.reference > docs/reference.md
 
 lock: $(VENV)/.runtime  ## Pin the dependencies again
 	$(BIN)/pip install --quiet uv

@@ -15,7 +15,7 @@ from scipy.linalg import logm
 
 from federates.detection.agc.likelihood import DriftEstimator
 from federates.grid.area_systems import BUNDLED, AreaSystem
-from grids.linear_areas import Plant
+from grids.linear.areas import Plant
 
 STEP, WINDOW = 0.2, 300
 

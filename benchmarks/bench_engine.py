@@ -20,11 +20,11 @@ import andes
 import numpy as np
 
 import cosim
-from grids import engines
-from grids.cases import Case, load_case
-from grids.engines.native import set_demand
-from grids.loads import Demand, Wander
-from grids.systems import generate_code
+from grids.cases.loading import Case, load_case
+from grids.dynamics import engines
+from grids.dynamics.engines.native import set_demand
+from grids.dynamics.systems import generate_code
+from grids.network.loads import Demand, Wander
 
 RATE, TOLERANCE, NOISE, MEMORY = 30, 1e-6, 0.01, 10
 GB = andes.get_case("GBnetwork/GBnetwork.xlsx")

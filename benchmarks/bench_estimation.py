@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from federates.estimation.clusters import Clusters
 from federates.estimation.observer import Observer, swing_model
-from grids.cases import Case, load_case
+from grids.cases.loading import Case, load_case
 
 CASES = ("rts24", "ieee39", "wecc")
 RATE = 30

@@ -16,8 +16,8 @@ from cosim import Channel, Stream
 from federates.detection.oscillation.baf import Baf
 from federates.detection.oscillation.source import Source
 from federates.detection.oscillation.tfmp import Tfmp
-from federates.papers.oscillation.trials import KICKS, attacked
-from grids.modal import MODE_SETS, ModalSignals
+from grids.linear.ringdown import MODE_SETS, ModalSignals
+from scenarios.papers.oscillation.trials import KICKS, attacked
 
 PMUS, RATE, SECONDS = 25, 30, 60
 MONITORS = {

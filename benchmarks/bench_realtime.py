@@ -15,7 +15,7 @@ import time
 import numpy as np
 
 import cosim
-from cosim.c37118.frames import Command, Frame, Kind, Splitter
+from cosim.formats.c37118.frames import Command, Frame, Kind, Splitter
 
 RATE = 60
 

@@ -11,12 +11,14 @@ from pathlib import Path
 import andes
 import numpy as np
 
-from grids import engines
-from grids.cases import Case, CaseError, LoadedCase, load_case
-from grids.events import Event, Fault, LoadChange, Switch
-from grids.loads import Wander
+from grids.cases.loading import Case, load_case
+from grids.dynamics import engines
+from grids.dynamics.parts import LoadedCase
+from grids.dynamics.simulation import Simulation
 from grids.network import Network
-from grids.simulation import Simulation
+from grids.network.errors import CaseError
+from grids.network.events import Event, Fault, LoadChange, Switch
+from grids.network.loads import Wander
 
 STEP, STEPS, TOLERANCE = 1 / 30, 45, 1e-9
 BOUNDS = {"pu": 1e-4, "rad": 1e-3, "Hz": 1e-4}

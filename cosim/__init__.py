@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pydantic import Field as Field
 
+    from cosim.api.loading import load as load
+    from cosim.api.runs import run as run
+    from cosim.api.studies import batch as batch
     from cosim.detector import Detector as Detector
     from cosim.errors import InputError as InputError
     from cosim.errors import RunError as RunError
@@ -15,15 +18,12 @@ if TYPE_CHECKING:
     from cosim.federate import Inputs as Inputs
     from cosim.federate import Output as Output
     from cosim.learning import Learner as Learner
-    from cosim.results import load as load
-    from cosim.runner import run as run
     from cosim.settings import ExistingPath as ExistingPath
     from cosim.streams import Block as Block
     from cosim.streams import Channel as Channel
     from cosim.streams import Hold as Hold
     from cosim.streams import Quality as Quality
     from cosim.streams import Stream as Stream
-    from cosim.study.batch import batch as batch
     from cosim.units import Hertz as Hertz
     from cosim.units import PerUnit as PerUnit
     from cosim.units import Radians as Radians
@@ -36,11 +36,11 @@ _HOMES = {
     "cosim.errors": ["InputError", "RunError", "SettingError"],
     "cosim.federate": ["Federate", "Input", "Inputs", "Output"],
     "cosim.learning": ["Learner"],
-    "cosim.results": ["load"],
-    "cosim.runner": ["run"],
+    "cosim.api.loading": ["load"],
+    "cosim.api.runs": ["run"],
     "cosim.settings": ["ExistingPath"],
     "cosim.streams": ["Block", "Channel", "Hold", "Quality", "Stream"],
-    "cosim.study.batch": ["batch"],
+    "cosim.api.studies": ["batch"],
     "cosim.units": ["Hertz", "PerUnit", "Radians", "Seconds"],
 }
 

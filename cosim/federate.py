@@ -10,13 +10,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
+from cosim.charts import Chart
 from cosim.errors import SettingError
 from cosim.settings import Model
 from cosim.streams import Block, Stream, Window
-
-if TYPE_CHECKING:
-    from cosim.report.charts import Chart
-    from cosim.results import Run
 
 ROLES = ("grid", "timing", "measurement", "attack", "detection", "estimation", "control", "lab")
 
@@ -185,6 +182,6 @@ class Federate:
         return []
 
     @classmethod
-    def charts(cls, run: "Run", name: str) -> list["Chart"]:
-        """Return what the federate called `name` adds to the report of a finished run."""
+    def charts(cls, run: Any, name: str) -> list[Chart]:
+        """Return what the federate called `name` adds to the report. `run` is as from `load`."""
         return []

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
-from cosim import limits
 from cosim.detector import Detector
 from cosim.errors import SettingError, suggest
 from cosim.settings import NameOrPath, existing_path
 from cosim.streams import Array, Block
 
 FORMAT = 1
+_MOST_BYTES = 2 * 2**30  # of a model, unpacked
 _ABOUT = "__about__"
 
 Arrays = dict[str, Array]
@@ -92,8 +92,8 @@ def read_model(path: Path, detector: str) -> Arrays:
     """Read a model. Pickled objects are refused, so no code in the file can run."""
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(item.file_size for item in archive.infolist()) > limits.MODEL_BYTES:
-                raise ValueError(f"it unpacks to more than {limits.MODEL_BYTES >> 30} GiB")
+            if sum(item.file_size for item in archive.infolist()) > _MOST_BYTES:
+                raise ValueError(f"it unpacks to more than {_MOST_BYTES >> 30} GiB")
         with np.load(path, allow_pickle=False) as stored:
             model = dict(stored)
         about = json.loads(str(model.pop(_ABOUT)))

@@ -242,3 +242,16 @@ class Hold:
 def wrap_angle(angle: Array) -> Array:
     """Bring angles into [-π, π), leaving those already there untouched."""
     return np.asarray(angle - 2 * np.pi * np.floor((angle + np.pi) / (2 * np.pi)))
+
+
+def plain(value: Any) -> Any:
+    """Return a value as strict JSON data: NumPy types become Python's, and NaN becomes None."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value if isinstance(value, bool | int | float | None) else str(value)

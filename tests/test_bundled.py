@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from cosim import reference, registry
+from cosim.cli import reference
+from cosim.scenario import registry
 
 PAGES = (Path(__file__).parent.parent / "docs").glob("*.md")
 IN_THE_MANUAL = {

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import cosim
-from cosim import registry
+from cosim.scenario import registry
 from federates.estimation.accuracy import errors
 
 ROOT = Path(__file__).parent.parent

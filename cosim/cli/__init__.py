@@ -7,10 +7,8 @@ import sys
 from importlib import import_module
 from pkgutil import iter_modules
 
-from cosim.cli.terminal import app, complain
+from cosim.cli.terminal import BAD_INPUT, FAILED, INTERRUPTED, app, complain
 from cosim.errors import InputError, RunError
-
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 def main() -> None:

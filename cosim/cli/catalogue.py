@@ -12,14 +12,15 @@ from cosim.errors import InputError, suggest
 @app.command("list")
 def list_bundled() -> None:
     """List the bundled scenarios and studies, and the installed federates."""
-    from cosim import documents, reference, registry
-    from cosim.report.charts import Table
+    from cosim.charts import Table
+    from cosim.cli import reference
+    from cosim.scenario import documents, registry
 
     for kind, folder in (("Scenario", registry.SCENARIOS), ("Study", registry.STUDIES)):
         files = registry.bundled(folder).items()
         rows = [[name, documents.read(path).data.get("description")] for name, path in files]
         show_table(Table("", [kind, "Shows"], rows))
-    classes = reference.installed_federates()
+    classes = registry.installed_federates()
     rows = [[name, cls.role, reference.headline(cls)] for name, cls in classes.items()]
     broken = [name for name in registry.registered() if name not in classes]
     rows += [[name, None, f"Cannot be loaded; `cosim show {name}` says why."] for name in broken]
@@ -31,7 +32,8 @@ def show(name: Annotated[str, typer.Argument(metavar="NAME")]) -> None:
     """Show a federate's streams and settings, or a bundled scenario or study."""
     from rich.markdown import Markdown
 
-    from cosim import reference, registry
+    from cosim.cli import reference
+    from cosim.scenario import registry
 
     files = registry.bundled(registry.STUDIES) | registry.bundled()
     if name in registry.registered() or ":" in name:
@@ -50,6 +52,6 @@ def show(name: Annotated[str, typer.Argument(metavar="NAME")]) -> None:
 @app.command()
 def schema() -> None:
     """Print the JSON Schema of scenario files, for editors."""
-    from cosim.schema import scenario_schema
+    from cosim.scenario.schema import scenario_schema
 
     print(json.dumps(scenario_schema(), indent=1))

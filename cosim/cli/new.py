@@ -9,7 +9,7 @@ import typer
 from cosim.cli.terminal import app, say
 from cosim.errors import InputError, Problem
 
-_STARTERS = Path(__file__).parent.parent / "starters"
+_STARTERS = Path(__file__).parent / "starters"
 _SCHEMA = "scenario.schema.json"
 
 
@@ -34,8 +34,8 @@ def new(
     ] = None,
 ) -> None:
     """Write a starter scenario or federate."""
-    from cosim import registry
-    from cosim.schema import scenario_schema
+    from cosim.scenario import registry
+    from cosim.scenario.schema import scenario_schema
 
     file = file if file.suffix else file.with_suffix(".yaml")
     if (dynamics or frequency or accept) and not case:

@@ -17,7 +17,7 @@ def reproduce(
     overwrite: Overwrite = False,
 ) -> None:
     """Run a paper's experiments and say which of its claims hold."""
-    from cosim.reproduce import reproduce as run_experiments
+    from cosim.api.reproduce import reproduce as run_experiments
 
     with Bar("Experiments") as bar:
         result = run_experiments(

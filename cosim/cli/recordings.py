@@ -23,8 +23,8 @@ def import_recording(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace --out.")] = False,
 ) -> None:
     """Read a capture, log or table as a stream, one row per sample."""
-    from cosim.recordings import read_recording
-    from cosim.storage import write_parquet
+    from cosim.formats.recordings import read_recording
+    from cosim.formats.stream_files import write_parquet
 
     if angles not in (None, "deg", "rad"):
         raise InputError(Problem(f'expected deg or rad, not "{angles}".', "--angles"))

@@ -5,9 +5,20 @@ from typing import Annotated
 
 import typer
 
-from cosim.cli import FAILED, INTERRUPTED
-from cosim.cli.live import Dashboard
-from cosim.cli.terminal import Bar, Out, Overrides, Overwrite, Seed, app, complain, say, show_table
+from cosim.cli.dashboard import Dashboard
+from cosim.cli.terminal import (
+    FAILED,
+    INTERRUPTED,
+    Bar,
+    Out,
+    Overrides,
+    Overwrite,
+    Seed,
+    app,
+    complain,
+    say,
+    show_table,
+)
 from cosim.errors import InputError, Problem, RunError
 from cosim.runtime.address import Address
 
@@ -37,8 +48,10 @@ def run(
     ] = None,
 ) -> None:
     """Run a scenario; with none, the demo."""
-    from cosim import runner, scenario
+    from cosim import scenario
+    from cosim.api.runs import write_report
     from cosim.report import variants, verdict
+    from cosim.runtime import runner
     from cosim.runtime.remote import Remote
 
     if listen and not remote:
@@ -53,7 +66,7 @@ def run(
             out,
             transport=transport,
             overwrite=overwrite,
-            report=report,
+            report=write_report if report else None,
             progress=bar,
             watchers=[bar],
             realtime=realtime,
@@ -92,8 +105,8 @@ def join(
 ) -> None:
     """Run one federate of a scenario, for a `cosim run --remote` on this host or another."""
     from cosim import scenario
-    from cosim.plan import Plan
     from cosim.runtime import remote
+    from cosim.scenario.plan import Plan
 
     address = _address(broker, "--broker")
     plan = Plan(scenario.read(source, overrides or (), seed), Bar("").announce)
@@ -113,8 +126,9 @@ def _address(text: str, option: str) -> Address:
 @app.command()
 def check(source: Scenario, overrides: Overrides = None) -> None:
     """Validate a scenario or a study without running it, and report every problem at once."""
-    from cosim import comparison, scenario
-    from cosim.plan import Plan
+    from cosim import scenario
+    from cosim.scenario import comparison
+    from cosim.scenario.plan import Plan
 
     if _is_study(source):
         from cosim.report.verdict import counted
@@ -133,7 +147,7 @@ def check(source: Scenario, overrides: Overrides = None) -> None:
 
 
 def _is_study(source: str) -> bool:
-    from cosim import documents, registry
+    from cosim.scenario import documents, registry
 
     try:
         known = registry.bundled(registry.STUDIES) | registry.bundled()
@@ -146,8 +160,9 @@ def _is_study(source: str) -> bool:
 @app.command("report")
 def rebuild_report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     """Rebuild the HTML report of a result folder."""
+    from cosim.api.loading import load
     from cosim.report.run_page import write_report
-    from cosim.results import Study, load
+    from cosim.study.results import Study
 
     result = load(folder)
     if isinstance(result, Study):

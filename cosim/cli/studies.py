@@ -5,8 +5,18 @@ from typing import Annotated
 
 import typer
 
-from cosim.cli import FAILED, INTERRUPTED
-from cosim.cli.terminal import Bar, Out, Overrides, Overwrite, Workers, app, say, show_table
+from cosim.cli.terminal import (
+    FAILED,
+    INTERRUPTED,
+    Bar,
+    Out,
+    Overrides,
+    Overwrite,
+    Workers,
+    app,
+    say,
+    show_table,
+)
 
 
 @app.command()
@@ -33,6 +43,7 @@ def batch(
         with Bar("Runs") as bar:
             checked = design.Design(design.read(source, overrides or ()), bar, detector or ())
             scores = conduct(checked, out, workers, scheduler, overwrite, bar)
+            study_page.write_report(scores)
     except KeyboardInterrupt:
         say("Interrupted. With the same --out, the command goes on from here.")
         raise typer.Exit(INTERRUPTED) from None
@@ -61,10 +72,14 @@ def export(
     overwrite: Overwrite = False,
 ) -> None:
     """Write what the detectors saw as a labelled dataset."""
-    from cosim.export import SUFFIXES
-    from cosim.export import export as write
+    from cosim.api.loading import load
+    from cosim.results.export import SUFFIXES
+    from cosim.results.export import export as write
+    from cosim.study.results import Study
 
     by_suffix = {suffix: name for name, suffix in SUFFIXES.items()}
     chosen = form.lower() if form else by_suffix.get(out.suffix.lower(), "parquet")
-    for path in write(folder, chosen, out, stream or (), overwrite):
+    results = load(folder)
+    runs = results.run_folders() if isinstance(results, Study) else [results.folder]
+    for path in write(folder, runs, chosen, out, stream or (), overwrite):
         say(f"Wrote {path}")

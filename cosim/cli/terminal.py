@@ -11,10 +11,12 @@ from rich import box
 from rich.cells import cell_len
 from rich.console import Console
 
-from cosim.progress import Progress
+from cosim.runtime.progress import Progress
 
 if TYPE_CHECKING:
-    from cosim.report.charts import Table
+    from cosim.charts import Table
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130  # exit codes
 
 app = typer.Typer(
     help="Co-simulation of power grids, clocks, PMUs, attackers and detectors.",

@@ -8,7 +8,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from cosim.report.charts import GREY, INK, Chart, literal
+from cosim.charts import GREY, INK, Chart, literal
 
 _LABELLED_BUSES = 150
 _EXACT_LAYOUT_BUSES = 400

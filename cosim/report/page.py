@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jinja2
 
-from cosim.report.charts import Chart, Table
+from cosim.charts import Chart, Table
 
 
 @dataclass

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from cosim import registry
+from cosim.charts import AMBER, RED, Chart, Table
 from cosim.report import signals
-from cosim.report.charts import AMBER, RED, Chart, Table
 from cosim.report.diagram import Mark, one_line
 from cosim.report.page import Section, write_page
 from cosim.report.variants import side_by_side
 from cosim.report.verdict import attack_table, detector_table, verdict
 from cosim.results import Run
+from cosim.scenario import registry
 
 
 def write_report(run: Run) -> Path:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cosim.report.charts import BLUE, GREY, INK, RED, Chart
+from cosim.charts import BLUE, GREY, INK, RED, Chart
 from cosim.report.verdict import listed
 from cosim.results import Run
-from cosim.scoring import exposure
+from cosim.scoring.detection import exposure
 from cosim.streams import Array, Channel, wrap_angle
 
 _MOST_CHANNELS = 3

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from cosim.report.charts import GREY, PALETTE, Chart, Table, literal
+from cosim.charts import GREY, PALETTE, Chart, Table, literal
 from cosim.report.page import Section, write_page
-from cosim.results import WHOLE, Study
+from cosim.results import WHOLE
+from cosim.scoring.statistics import Estimate
 from cosim.streams import Array
-from cosim.study.statistics import Estimate
+from cosim.study.results import Study
 from cosim.study.store import Store
 from cosim.study.tables import Scores
 

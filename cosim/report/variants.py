@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from cosim import comparison, impact
-from cosim.report.charts import GREEN, INK, PALETTE, Chart, Table
+from cosim.charts import GREEN, INK, PALETTE, Chart, Table
 from cosim.results import Run
-from cosim.scoring import episodes
+from cosim.scenario import comparison
+from cosim.scoring import impact
+from cosim.scoring.detection import episodes
 
 _MOST_TIES = 3
 

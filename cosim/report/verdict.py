@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from cosim.report.charts import Table
+from cosim.charts import Table
 from cosim.results import Run
-from cosim.scoring import episodes
+from cosim.scoring.detection import episodes
 
 
 def counted(count: int, noun: str) -> str:

@@ -3,14 +3,16 @@
 import time
 from collections.abc import Callable, Sequence
 
-from cosim.plan import Plan
+from cosim.results.storage import Spools
 from cosim.runtime.bus import Broker, BusError
 from cosim.runtime.host import longest_silence
 from cosim.runtime.members import Member, ProcessMember, ThreadMember
-from cosim.runtime.recorder import Outcome, Recorder, Watcher
+from cosim.runtime.outcome import Outcome
+from cosim.runtime.pacing import Watcher
+from cosim.runtime.recorder import Recorder
 from cosim.runtime.remote import Remote, RemoteMember, fingerprint
 from cosim.runtime.task import Task
-from cosim.storage import Spools
+from cosim.scenario.plan import Plan
 
 PATIENCE = 3.0  # s that federates get to stop by themselves
 

@@ -7,13 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from cosim import wire
 from cosim.errors import explain
+from cosim.formats import packing
 from cosim.runtime.bus import BusError, Connection, status_topic
 from cosim.runtime.stepper import Stepper
-from cosim.scenario import Header
-from cosim.streams import Window
-from cosim.text import plain
+from cosim.scenario.file import Header
+from cosim.streams import Window, plain
 
 
 def window_of(exchange: int, header: Header) -> Window:
@@ -83,12 +82,12 @@ class Host:
         with self._own_code():
             reads = self._stepper.reads
             fresh, late = (
-                {topic: wire.decode(data, reads[topic]) for topic, data in packed.items()}
+                {topic: packing.decode(data, reads[topic]) for topic, data in packed.items()}
                 for packed in (news, feedback)
             )
             due = self._stepper.step(window_of(exchange, self._header), fresh, late)
         for topic, block in due.items():
-            self._connection.publish(topic, wire.encode(block, exchange))
+            self._connection.publish(topic, packing.encode(block, exchange))
 
     def _close(self) -> None:
         with self._own_code():

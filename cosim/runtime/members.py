@@ -10,11 +10,11 @@ import threading
 from contextlib import suppress
 from typing import Protocol
 
-from cosim.plan import Plan
 from cosim.runtime.bus import Broker
 from cosim.runtime.host import Host
 from cosim.runtime.stepper import Stepper
 from cosim.runtime.worker import ANNOUNCE, FAILURE, job_for
+from cosim.scenario.plan import Plan
 
 
 class Member(Protocol):

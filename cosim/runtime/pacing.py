@@ -1,17 +1,17 @@
-"""Holds a run to the wall clock, and measures how well that goes."""
+"""Follows a run exchange by exchange, and holds it to the wall clock."""
 
 import time
 from array import array
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from cosim.plan import Plan
-from cosim.runtime.recorder import Outcome, Watcher
+from cosim.formats.text import write_csv
+from cosim.runtime.outcome import Outcome
+from cosim.scenario.plan import Plan
 from cosim.streams import Window
-from cosim.text import write_csv
 
 TOLERANCE = 0.05  # s
 
@@ -19,6 +19,25 @@ TOLERANCE = 0.05  # s
 def needs_real_time(plan: Plan) -> list[str]:
     """Return the federates that serve real equipment, which make any run a real-time one."""
     return [name for name, f in plan.federates.items() if f.realtime]
+
+
+class Watcher(Protocol):
+    """Follows a run from the recorder's thread. The federation waits while a method runs."""
+
+    # Streams that it needs, recorded or not.
+    streams: Sequence[str] = ()
+
+    def prepare(self, plan: Plan, pacer: "Pacer | None") -> None:
+        """Run once, before `streams` is read. There is a pacer if the run is in real time."""
+        return
+
+    def before(self, window: Window) -> None:
+        """Run before any federate may start on this window."""
+        return
+
+    def after(self, window: Window, packed: Mapping[str, bytes]) -> None:
+        """Run once the window's blocks are recorded."""
+        return
 
 
 class Pacer(Watcher):

@@ -3,56 +3,17 @@
 import json
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any
 
-from cosim import wire
 from cosim.errors import explain
-from cosim.plan import Plan
+from cosim.formats import packing
+from cosim.results.storage import Spools
 from cosim.runtime.bus import BusError, Connection, status_topic
 from cosim.runtime.host import window_of
-from cosim.storage import Spools
-from cosim.streams import Block, Stream, Window
-
-if TYPE_CHECKING:
-    from cosim.runtime.pacing import Pacer
-
-
-@dataclass
-class Outcome:
-    """How a run stands. The first cause to end it is the one that is kept."""
-
-    status: str | None = None
-    cause: str | None = None
-    simulated: float = 0.0
-    stepping_began: float | None = None
-    statuses: dict[str, dict[str, Any]] = field(default_factory=dict)
-
-    def end(self, status: str, cause: str | None = None) -> None:
-        if self.status is None or (status == "failed" and self.status == "completed"):
-            self.status, self.cause = status, cause
-
-    def fail(self, federate: str, cause: str) -> None:
-        self.end("failed", f'federate "{federate}" failed at {self.simulated:g} s: {cause}')
-
-
-class Watcher(Protocol):
-    """Follows a run from the recorder's thread. The federation waits while a method runs."""
-
-    # Streams that it needs, recorded or not.
-    streams: Sequence[str] = ()
-
-    def prepare(self, plan: Plan, pacer: "Pacer | None") -> None:
-        """Run once, before `streams` is read. There is a pacer if the run is in real time."""
-        return
-
-    def before(self, window: Window) -> None:
-        """Run before any federate may start on this window."""
-        return
-
-    def after(self, window: Window, packed: Mapping[str, bytes]) -> None:
-        """Run once the window's blocks are recorded."""
-        return
+from cosim.runtime.outcome import Outcome
+from cosim.runtime.pacing import Watcher
+from cosim.scenario.plan import Plan
+from cosim.streams import Block, Stream
 
 
 def recorded_streams(plan: Plan) -> dict[str, Stream]:
@@ -146,11 +107,11 @@ class Recorder:
                 self._spools.append(topic, data)
         for name, stages in self._labelled.items():
             if all(stage in news for stage in stages):
-                before, after = (wire.decode(news[s], self._plan.streams[s]) for s in stages)
+                before, after = (packing.decode(news[s], self._plan.streams[s]) for s in stages)
                 labels = self._spools.streams[f"{name}.labels"].block(
                     after.time, altered(before, after), delivered=before.delivered
                 )
-                self._spools.append(f"{name}.labels", wire.encode(labels, exchange))
+                self._spools.append(f"{name}.labels", packing.encode(labels, exchange))
 
     def _read_statuses(self, news: Mapping[str, bytes]) -> None:
         outcome = self._outcome

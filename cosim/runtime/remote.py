@@ -9,12 +9,12 @@ from pathlib import PurePath
 from typing import Any
 
 from cosim.errors import InputError, Problem, suggest
-from cosim.plan import Plan
 from cosim.runtime import bus
 from cosim.runtime.address import Address
 from cosim.runtime.host import Host, longest_silence
 from cosim.runtime.stepper import Stepper
 from cosim.runtime.task import Task
+from cosim.scenario.plan import Plan
 
 
 @dataclass(frozen=True)

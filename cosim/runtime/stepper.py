@@ -8,9 +8,9 @@ import numpy as np
 
 from cosim.errors import ContractError, suggest
 from cosim.federate import Federate, Inputs
-from cosim.plan import chosen_columns
+from cosim.scenario.plan import chosen_columns
+from cosim.scenario.wiring import Node
 from cosim.streams import TIME_TOLERANCE, Block, Stream, Window
-from cosim.wiring import Node
 
 
 class Stepper:

@@ -8,16 +8,16 @@ import threading
 from dataclasses import dataclass, replace
 from typing import Any
 
-from cosim import registry
 from cosim.errors import explain
 from cosim.federate import Context
-from cosim.plan import Plan, connect, set_up
 from cosim.runtime import bus
 from cosim.runtime.host import Host
 from cosim.runtime.stepper import Stepper
-from cosim.scenario import Entry, Header, Wiring
+from cosim.scenario import registry
+from cosim.scenario.file import Entry, Header, Wiring
+from cosim.scenario.plan import Plan, connect, set_up
+from cosim.scenario.wiring import Node
 from cosim.streams import Stream
-from cosim.wiring import Node
 
 # The first word of a line from the child to its parent.
 ANNOUNCE = "announce"

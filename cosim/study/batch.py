@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from cosim import documents, learning, scenario
+from cosim import learning
 from cosim.errors import RunError, explain
-from cosim.plan import Plan
-from cosim.progress import Progress
-from cosim.results import Study
-from cosim.study import cluster, design, statistics, store
+from cosim.runtime.progress import Progress
+from cosim.scenario import documents
+from cosim.scenario.plan import Plan
+from cosim.scoring import statistics
+from cosim.study import cluster, design, store
 from cosim.study.design import Design, Point
 from cosim.study.digest import Digest
 from cosim.study.dispatch import dispatch
@@ -30,26 +31,6 @@ _NEVER = 1e300
 Jobs = dict[str, partial[Job]]
 
 
-def batch(
-    source: scenario.Source,
-    /,
-    *,
-    out: str | Path | None = None,
-    set: scenario.Overrides = (),
-    workers: int | None = None,
-    scheduler: str | None = None,
-    detectors: Sequence[str] = (),
-    overwrite: bool = False,
-) -> Study:
-    """Run or resume a study, given as a path, a bundled name or a dictionary.
-
-    Local workers are new processes, so a script calls this under `if __name__ == "__main__":`.
-    """
-    progress = Progress()
-    checked = Design(design.read(source, set), progress, detectors)
-    return Study(conduct(checked, out, workers, scheduler, overwrite, progress).store.folder)
-
-
 def conduct(
     checked: Design,
     out: str | Path | None,
@@ -58,9 +39,7 @@ def conduct(
     overwrite: bool,
     progress: Progress,
 ) -> Scores:
-    """Carry out what the folder does not hold yet, and write the tables and the report."""
-    from cosim.report.study_page import write_report
-
+    """Carry out what the folder does not hold yet, and write the tables."""
     with ExitStack() as resources:
         connect = partial(cluster.connect, workers, scheduler)
         # The user's scheduler is tried first, so that a wrong address leaves no folder behind.
@@ -86,7 +65,6 @@ def conduct(
         _Phases(checked, folder, progress).run(carry_out)
         scores = Scores(folder)
         scores.write(folder.folder)
-        write_report(scores)
     return scores
 
 

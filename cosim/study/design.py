@@ -11,18 +11,20 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from cosim import documents, limits, registry, scenario
+from cosim import scenario
 from cosim.detector import Detector
-from cosim.documents import Document
 from cosim.errors import InputError, KeyPath, Problem, suggest
-from cosim.impact import vital_channels
+from cosim.formats import limits
 from cosim.learning import Learner
-from cosim.plan import Plan
-from cosim.progress import Progress
+from cosim.runtime.progress import Progress
+from cosim.scenario import documents, registry
+from cosim.scenario.documents import Document
+from cosim.scenario.plan import Plan
+from cosim.scenario.validation import Validator
+from cosim.scoring.impact import vital_channels
+from cosim.streams import plain
 from cosim.study import guests, shipping
 from cosim.study.file import StudyFile
-from cosim.text import plain
-from cosim.validation import Validator
 
 SEEN = "seen"
 

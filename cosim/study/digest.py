@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from cosim.impact import vitals
-from cosim.intervals import Interval
 from cosim.results import Run
-from cosim.scoring import peak_scores
+from cosim.results.intervals import Interval
+from cosim.scoring.detection import peak_scores
+from cosim.scoring.impact import vitals
 from cosim.streams import Array
 
 FILE = "digest.npz"

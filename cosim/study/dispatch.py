@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cosim.errors import explain
-from cosim.progress import Progress
+from cosim.runtime.progress import Progress
 from cosim.study.cluster import submit
 from cosim.study.job import Finished, Job, carry_out
 

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from cosim import limits
-from cosim.scenario import VERSION, Version
+from cosim.formats import limits
+from cosim.scenario.file import VERSION, Version
 from cosim.settings import Model, OneOrMore
 from cosim.units import Fraction, Seconds
 

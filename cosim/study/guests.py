@@ -1,10 +1,10 @@
 """Adds a user's detector to a study's scenario, wired like the detectors that are there."""
 
-from cosim import documents, registry
-from cosim.documents import Document
 from cosim.errors import InputError, Problem
 from cosim.federate import Port, declared
-from cosim.scenario import Scenario
+from cosim.scenario import documents, registry
+from cosim.scenario.documents import Document
+from cosim.scenario.file import Scenario
 
 
 def add_detector(document: Document, use: str) -> None:

@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from cosim import documents, runner
 from cosim.errors import RunError, explain
 from cosim.federate import Inputs
 from cosim.learning import Arrays, Learner
-from cosim.plan import Plan
 from cosim.results import WHOLE, Run
-from cosim.scoring import exposure
+from cosim.runtime import runner
+from cosim.scenario import documents
+from cosim.scenario.plan import Plan
+from cosim.scoring.detection import exposure
 from cosim.streams import Block
 from cosim.study import digest
 from cosim.study.shipping import Parcel
@@ -64,7 +65,7 @@ def carry_out(job: Job) -> Finished:
 
 def _run(job: Job, scenario: dict[str, Any], folder: Path) -> Finished:
     document = documents.from_python(scenario, job.name)
-    run = runner.execute(document, folder, report=False, training=bool(job.learners))
+    run = runner.execute(document, folder, training=bool(job.learners))
     whole = run.status in WHOLE
     paths = [folder / name for name in ("summary.json", "alarms.csv", "attacks.csv")]
     paths += [] if whole else list((folder / "logs").iterdir())

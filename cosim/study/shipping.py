@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cosim import scripts
+from cosim.scenario import scripts
 
 
 def files_of(named: Iterable[Path]) -> list[Path]:

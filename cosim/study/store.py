@@ -9,13 +9,13 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from cosim import documents, folders
 from cosim.errors import InputError, Problem
-from cosim.results import FORMAT, read_summary
-from cosim.runner import versions
+from cosim.formats.text import write_json
+from cosim.results import FORMAT, folders, read_summary
+from cosim.runtime.runner import versions
+from cosim.scenario import documents
 from cosim.study.design import Design
 from cosim.study.job import Finished, Job
-from cosim.text import write_json
 
 INDEX = "study.json"
 _PARTS = ("runs", INDEX, "runs.csv", "other_runs.csv", "scores.csv", "models", "report.html")

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from cosim.impact import impact
+from cosim.formats.text import write_csv
 from cosim.results import WHOLE, Run
-from cosim.scoring import episodes
-from cosim.study import statistics
+from cosim.scoring import statistics
+from cosim.scoring.detection import episodes
+from cosim.scoring.impact import impact
+from cosim.scoring.statistics import Estimate
 from cosim.study.digest import Digest
-from cosim.study.statistics import Estimate
 from cosim.study.store import Store
 from cosim.study.trials import Judge, Trial
-from cosim.text import write_csv
 
 IMPACTS = ("frequency_hz", "voltage_pu", "tie_line_pu")
 # The false-alarm rates per run at which the report shows the delay.

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.intervals import Interval
-from cosim.scoring import covered
+from cosim.results.intervals import Interval, covered
 from cosim.streams import Array
 from cosim.study.digest import ScoreTrace
 

@@ -27,7 +27,7 @@ from federates.control.secondary import Integrator, LocalMode, control_error
 from federates.grid.areas import AreaLayout
 
 if TYPE_CHECKING:
-    from cosim.report.charts import Chart
+    from cosim.charts import Chart
     from cosim.results import Run
 
 _STALE = 10.0  # s; a measurement that is older than this is not acted on
@@ -165,8 +165,8 @@ class Agc(Federate):
 
     @classmethod
     def charts(cls, run: "Run", name: str) -> list["Chart"]:
-        from cosim.intervals import intervals
-        from cosim.report.charts import Chart
+        from cosim.charts import Chart
+        from cosim.results.intervals import intervals
 
         status, setpoints = run.block(f"{name}.status"), run.block(f"{name}.setpoints")
         base, limit = status.stream.meta["base_mva"], status.stream.meta["ace_limit"]

@@ -9,7 +9,7 @@ from cosim import Stream
 from cosim.results import Run
 from cosim.streams import Array
 from federates.measurement.bus_meter import BusStates
-from grids.swing import QUANTITIES
+from grids.linear.swing import QUANTITIES
 
 if TYPE_CHECKING:
     import pandas as pd

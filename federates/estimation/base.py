@@ -11,10 +11,10 @@ from cosim.units import Seconds
 from federates.estimation.estimates import Estimate, Status
 from federates.estimation.trust import Distrust, Trust
 from federates.names import network_of
-from grids.topology import Topology, breaker_names
+from grids.network.topology import Topology, breaker_names
 
 if TYPE_CHECKING:
-    from cosim.report.charts import Chart
+    from cosim.charts import Chart
     from cosim.results import Run
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosim.report.charts import AMBER, BLUE, GREEN, GREY, PALETTE, RED, Chart
+from cosim.charts import AMBER, BLUE, GREEN, GREY, PALETTE, RED, Chart
 from cosim.report.diagram import Mark, one_line
 from cosim.results import Run
 from cosim.streams import Array, Block

@@ -6,7 +6,7 @@ from scipy.cluster.hierarchy import cophenet, linkage
 from scipy.spatial.distance import squareform
 
 from cosim.streams import Array
-from grids.swing import SwingModel
+from grids.linear.swing import SwingModel
 
 LOAD_MEMORY = 10.0  # s; clusters made for white loads suit a load step badly
 _APART = 2.0  # the distance between islands; within one it is at most 1

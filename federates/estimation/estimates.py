@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 
 from cosim.streams import Array
-from grids.topology import Topology
+from grids.network.topology import Topology
 
 
 class Status(IntEnum):

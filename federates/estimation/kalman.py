@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from cosim.streams import Array
-from grids.swing import SwingModel, discretised
+from grids.linear.swing import SwingModel, discretised
 
 # After a change the gain is worked out afresh for this many samples, and is then the steady one.
 _SETTLING = 30

@@ -11,9 +11,9 @@ from cosim.streams import Array
 from federates.estimation.clusters import Clusters, output_gramian
 from federates.estimation.estimates import Change, Estimate, Status
 from federates.estimation.kalman import Disturbances, KalmanFilter, Plant
+from grids.linear.swing import Parameters, SwingModel, bus_loads
 from grids.network import Network
-from grids.swing import Parameters, SwingModel, bus_loads
-from grids.topology import Topology
+from grids.network.topology import Topology
 
 # Labels the clusters, given the tree and the mask of its trusted outputs.
 Cut = Callable[[Clusters, Array], Array]

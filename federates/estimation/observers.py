@@ -13,7 +13,7 @@ from federates.estimation.base import Estimator, Wary
 from federates.estimation.estimates import Estimate
 from federates.estimation.readings import Readings
 from federates.grid.structure_preserving import state_channels
-from grids.swing import QUANTITIES, Parameters
+from grids.linear.swing import QUANTITIES, Parameters
 
 if TYPE_CHECKING:
     from federates.estimation.clusters import Clusters

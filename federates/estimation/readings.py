@@ -5,8 +5,8 @@ import numpy as np
 from cosim import SettingError, Stream
 from cosim.streams import Array
 from federates.measurement.phasors import stated_noise
+from grids.linear.swing import SwingModel
 from grids.network import Network
-from grids.swing import SwingModel
 
 
 class Terminals:

@@ -12,7 +12,7 @@ from cosim.streams import Array, wrap_angle
 from federates.estimation.estimates import Status
 from federates.estimation.readings import Terminals
 from grids.network import Network
-from grids.topology import Topology
+from grids.network.topology import Topology
 
 
 class SnapshotEstimator:

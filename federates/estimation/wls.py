@@ -8,8 +8,8 @@ from cosim import Block, Channel, Field, Hertz, Quality, SettingError
 from federates.estimation.base import Estimator, Wary
 from federates.estimation.estimates import Change, Estimate
 from federates.estimation.readings import Terminals
-from grids.swing import injections
-from grids.topology import Topology
+from grids.linear.swing import injections
+from grids.network.topology import Topology
 
 
 class WlsEstimator(Estimator, Wary):

@@ -14,12 +14,15 @@ from federates.grid.events import GridEvent, buses_needed, resolve
 from federates.grid.starter import write_starter
 from federates.grid.streams import NetworkStreams, channels
 from federates.names import Name
-from grids import bundled, engines
-from grids.cases import Case, CaseError, LoadedCase, LoadModel, load_case
-from grids.loads import Wander
-from grids.own_cases import TYPICAL
-from grids.simulation import Simulation, Trace
-from grids.systems import generate_code
+from grids.cases import bundled
+from grids.cases.loading import Case, LoadModel, load_case
+from grids.cases.own_cases import TYPICAL
+from grids.dynamics import engines
+from grids.dynamics.parts import LoadedCase
+from grids.dynamics.simulation import Simulation, Trace
+from grids.dynamics.systems import generate_code
+from grids.network.errors import CaseError
+from grids.network.loads import Wander
 
 _AT_MACHINE = [("delta", "rad", 0.0), ("omega", "pu", 1.0), ("pe", "pu", 0.0), ("pm", "pu", 0.0)]
 
@@ -121,7 +124,7 @@ class AndesGrid(Federate):
         return self._blocks(trace) if len(trace.step) else {}
 
     def diagnose(self) -> list[str]:
-        from grids.diagnosis import diagnose
+        from grids.cases.diagnosis import diagnose
 
         return diagnose(self._case)
 

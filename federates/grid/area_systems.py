@@ -10,7 +10,7 @@ from cosim.errors import suggest
 from cosim.settings import Model
 from cosim.units import Fraction
 from federates.names import Name
-from grids.linear_areas import AreaModel
+from grids.linear.areas import AreaModel
 from grids.network import word
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from cosim import Block, Channel, SettingError, Stream
 from cosim.units import Quantity
 from federates.names import find_bus
-from grids.linear_areas import AreaModel
+from grids.linear.areas import AreaModel
 from grids.network import Array, Generator, Network, word
 
 # A network does not describe its machines' controls, so its equivalent model takes typical ones.

@@ -6,8 +6,8 @@ import numpy as np
 
 from cosim import Block, SettingError, Stream
 from cosim.errors import suggest
+from grids.dynamics.simulation import Simulation
 from grids.network import Generator, Network
-from grids.simulation import Simulation
 
 
 class Commands:

@@ -9,8 +9,8 @@ from cosim import Federate, Field, PerUnit, Seconds, SettingError
 from cosim.settings import Model
 from cosim.units import Amount
 from federates.names import Name, find_branch, find_bus, find_generator
-from grids.events import Event, Fault, LoadChange, Switch
 from grids.network import Network, bus_name
+from grids.network.events import Event, Fault, LoadChange, Switch
 
 LineName = Annotated[list[Name], Field(min_length=2, max_length=3)] | str
 

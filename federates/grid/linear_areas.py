@@ -20,7 +20,7 @@ from cosim.settings import Model, OneOrMore
 from cosim.streams import TIME_TOLERANCE, Array
 from cosim.units import Amount
 from federates.grid.area_systems import AreaName, SystemOrName
-from grids.linear_areas import Plant
+from grids.linear.areas import Plant
 
 _COLLAPSE = 0.1  # pu of frequency; no turbine stays connected this far out
 _REMEMBERED = 1000  # samples by which a report may lag

@@ -9,7 +9,7 @@ from cosim.settings import Model
 from cosim.units import Fraction
 from federates.grid.modes import mode_row, mode_stream
 from federates.grid.streams import channels, interleaved
-from grids.modal import MODE_SETS, ModalSignals
+from grids.linear.ringdown import MODE_SETS, ModalSignals
 
 
 class Mode(Model):

@@ -63,12 +63,12 @@ class Modes(Federate):
         return self.modes.block(moved.time, rows, delivered=moved.delivered, missing=np.isnan(rows))
 
     def _linearised(self, state: Array) -> Array:
-        from grids.cases import Case
-        from grids.modes import modes
+        from grids.cases.loading import Case, load_case
+        from grids.dynamics.modes import modes
 
         if state.tobytes() not in self._known:
             closed = dict(zip(self.breakers.targets, (state > 0.5).tolist(), strict=True))
-            found = modes(Case(**self.breakers.meta["case"]), closed)
+            found = modes(load_case(Case(**self.breakers.meta["case"])), closed)
             if found is None:
                 opened = ", ".join(name for name, on in closed.items() if not on)
                 self.notes.append(f"With {opened} open there is no steady state, so no modes.")

@@ -11,9 +11,9 @@ from cosim.streams import TIME_TOLERANCE
 from cosim.units import Fraction
 from federates.grid.events import GridEvent, buses_needed, events_without_faults
 from federates.grid.streams import NetworkStreams
-from grids.events import Switch
-from grids.loads import Demand, Wander
-from grids.readers.tables import CaseError
+from grids.network.errors import CaseError
+from grids.network.events import Switch
+from grids.network.loads import Demand, Wander
 
 
 class PandapowerGrid(Federate):
@@ -38,7 +38,7 @@ class PandapowerGrid(Federate):
     breakers = Output("`closed`, 0 or 1, for each branch and generator")
 
     def setup(self) -> None:
-        from grids.power_flow import PowerFlow, network_names, open_net
+        from grids.cases.pandapower_grid import PowerFlow, network_names, open_net
 
         settings, case = self.settings, self.settings.case
         if not set(case) & set("/\\") and case not in network_names():

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cosim import Block, Federate, Field, Hertz, Output, Seconds, Stream, limits
+from cosim import Block, Federate, Field, Hertz, Output, Seconds, Stream
+from cosim.formats import limits
 from federates.grid.streams import channels, interleaved
 
 

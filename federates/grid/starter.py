@@ -9,11 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from cosim.errors import InputError
-from grids import bundled
-from grids.cases import Case, CaseError, load_case
+from grids.cases import bundled
+from grids.cases.loading import Case, load_case
+from grids.cases.own_cases import TYPICAL, NoDynamics
 from grids.network import Network
-from grids.own_cases import TYPICAL, NoDynamics
-from grids.placement import place_pmus, reach
+from grids.network.errors import CaseError
+from grids.network.placement import place_pmus, reach
 
 _STIFF = 200  # pu; so that a bus with many lines ranks above one with a single short one
 _SCENARIO = """\
@@ -48,7 +49,7 @@ def write_starter(
     source: str, dynamics: str | None, frequency: float | None, accept: Sequence[str], folder: Path
 ) -> tuple[str, list[str]]:
     """Return the text of a scenario that is to be saved in `folder`, and findings on its case."""
-    from grids.diagnosis import diagnose
+    from grids.cases.diagnosis import diagnose
 
     case = Case(source, dynamics or _dynamics_beside(Path(source)), "impedance", frequency, accept)
     try:

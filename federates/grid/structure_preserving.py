@@ -11,12 +11,12 @@ from federates.grid.andes import load_for
 from federates.grid.events import GridEvent, events_without_faults
 from federates.grid.streams import NetworkStreams
 from federates.names import Name
-from grids.cases import Case
-from grids.events import Switch
-from grids.loads import Demand, Wander
-from grids.swing import QUANTITIES, Parameters, SwingModel
-from grids.swing_simulation import SwingSimulation
-from grids.topology import Topology
+from grids.cases.loading import Case
+from grids.linear.swing import QUANTITIES, Parameters, SwingModel
+from grids.linear.swing_simulation import SwingSimulation
+from grids.network.events import Switch
+from grids.network.loads import Demand, Wander
+from grids.network.topology import Topology
 
 
 def state_channels(model: SwingModel) -> list[Channel]:

@@ -6,9 +6,9 @@ from contextlib import ExitStack, closing
 from functools import partial
 
 from cosim import Block, Federate, Field, Output, Seconds, SettingError
-from cosim.c37118.layout import Layout
 from cosim.errors import ContractError
-from cosim.recordings.recording import utc_text
+from cosim.formats.c37118.layout import Layout
+from cosim.formats.recordings.recording import utc_text
 from cosim.settings import OneOrMore
 from federates.lab.concentrator import Concentrator
 from federates.lab.placement import Placed, Placement

@@ -7,11 +7,11 @@ from typing import Literal
 import numpy as np
 
 from cosim import Block, Federate, Field, Input, Seconds
-from cosim.c37118.configuration import Format
-from cosim.c37118.frames import Command, Frame, Kind
-from cosim.c37118.layout import time_quality
 from cosim.errors import ContractError
-from cosim.recordings.recording import utc_text
+from cosim.formats.c37118.configuration import Format
+from cosim.formats.c37118.frames import Command, Frame, Kind
+from cosim.formats.c37118.layout import time_quality
+from cosim.formats.recordings.recording import utc_text
 from cosim.runtime.address import LOOPBACK, Address
 from cosim.settings import OneOrMore
 from federates.lab.stations import Stations

@@ -10,7 +10,7 @@ from statistics import median_high, median_low
 import numpy as np
 
 from cosim import Block
-from cosim.c37118.layout import Layout, merged
+from cosim.formats.c37118.layout import Layout, merged
 from cosim.streams import Array
 from federates.lab.receiver import Arrival
 

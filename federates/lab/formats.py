@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cosim import Block, Stream, wire
+from cosim import Block, Stream
 from cosim.errors import ContractError
+from cosim.formats import packing
 
 
 class Vectors:
@@ -54,19 +55,19 @@ class Doubles(Vectors):
 
 
 class Blocks(Vectors):
-    """Bytes as `cosim.wire` packs them, with flags and delivery times."""
+    """Bytes as `cosim.formats.packing` packs them, with flags and delivery times."""
 
     kind = "Raw"
 
     def pack(self, topic: str, block: Block, exchange: int) -> dict[str, Any]:
-        return {topic: wire.encode(block, exchange)}
+        return {topic: packing.encode(block, exchange)}
 
     def unpack(self, topic: str, stream: Stream, news: Mapping[str, Any], end: float) -> Block:
         if topic not in news:
             return stream.empty()
-        if not wire.exchange_of(news[topic]):
+        if not packing.exchange_of(news[topic]):
             raise ContractError(f"{topic} is not a block: it must start with CSB1 and an exchange.")
-        return wire.decode(news[topic], stream)
+        return packing.decode(news[topic], stream)
 
 
 FORMATS = {"vectors": Vectors, "doubles": Doubles, "blocks": Blocks}

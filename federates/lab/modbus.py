@@ -9,9 +9,9 @@ import numpy as np
 
 from cosim import Block, Channel, Federate, Field, Inputs, Output, SettingError, Stream
 from cosim.errors import ContractError, suggest
+from cosim.formats.text import write_csv
 from cosim.runtime.address import LOOPBACK, Address
 from cosim.settings import OneOrMore
-from cosim.text import write_csv
 
 _MOST_CHANNELS = 2**15 - 1
 

@@ -135,8 +135,8 @@ def _renamed(stream: Stream, rename: dict[str, str]) -> Stream:
 
 def _network(federate: Federate, case: str) -> Network:
     from federates.grid.andes import load_for
-    from grids import bundled
-    from grids.cases import Case
+    from grids.cases import bundled
+    from grids.cases.loading import Case
 
     settings: Placed = federate.settings
     dynamics = None if case in bundled.names() else "typical"

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from cosim import Field
-from cosim.c37118.configuration import Configuration
-from cosim.c37118.frames import Command, Frame, FrameError, Kind, Splitter
-from cosim.c37118.layout import Layout
+from cosim.formats.c37118.configuration import Configuration
+from cosim.formats.c37118.frames import Command, Frame, FrameError, Kind, Splitter
+from cosim.formats.c37118.layout import Layout
 from cosim.runtime.address import LOOPBACK
 from cosim.settings import Model
 

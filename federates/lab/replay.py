@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim import Block, Federate, Field, SettingError, Stream
 from cosim.errors import suggest
-from cosim.recordings import read_recording
+from cosim.formats.recordings import read_recording
 from cosim.results import Run
 from cosim.settings import ExistingPath
 from cosim.streams import TIME_TOLERANCE

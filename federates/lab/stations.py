@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosim import Block, SettingError, Stream
-from cosim.c37118.configuration import NAME_LENGTH, Configuration, Format, Phasor, Station
-from cosim.c37118.frames import LARGEST, OVERHEAD
-from cosim.c37118.layout import Layout
+from cosim.formats.c37118.configuration import NAME_LENGTH, Configuration, Format, Phasor, Station
+from cosim.formats.c37118.frames import LARGEST, OVERHEAD
+from cosim.formats.c37118.layout import Layout
 from cosim.streams import MISSING, Array, wrap_angle
 from federates.lab.placement import bases
 

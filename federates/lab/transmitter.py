@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from cosim.c37118.frames import Command, Frame, Kind, Splitter
+from cosim.formats.c37118.frames import Command, Frame, Kind, Splitter
 from cosim.runtime.address import Address
 
 _MOST_CLIENTS = 64  # on each protocol

@@ -8,8 +8,8 @@ from cosim import Block, Federate, Field, Hertz, Input, Output, PerUnit, Setting
 from cosim.streams import Array
 from federates.grid.structure_preserving import state_channels
 from federates.names import network_of
-from grids.swing import Parameters, SwingModel, is_governed
-from grids.topology import Topology
+from grids.linear.swing import Parameters, SwingModel, is_governed
+from grids.network.topology import Topology
 
 
 class BusStates:

@@ -19,7 +19,7 @@ from federates.timing.servo import (
 )
 
 if TYPE_CHECKING:
-    from cosim.report.charts import Chart
+    from cosim.charts import Chart
     from cosim.results import Run
 
 _MISSES_TO_UNLOCK = 3
@@ -153,7 +153,7 @@ def allan_chart(
     name: str, offset: Array, adjustment: Array, interval: float, oscillator: Oscillator
 ) -> "Chart":
     """Chart the stability of some clocks, with and without their servos, beside the theory."""
-    from cosim.report.charts import INK, Chart
+    from cosim.charts import INK, Chart
 
     free = offset + (adjustment.cumsum(axis=0) - adjustment) * interval
     spans, disciplined = allan_deviation(offset, interval)

@@ -8,7 +8,7 @@ from cosim import Block, Channel, Federate, Input, Output, SettingError, Stream
 from cosim.streams import TIME_TOLERANCE, Array
 
 if TYPE_CHECKING:
-    from cosim.report.charts import Chart
+    from cosim.charts import Chart
     from cosim.results import Run
 
 _LOWEST_VOLTAGE = 0.8  # pu; C37.118 sets no limit below it for protection-class PMUs
@@ -65,7 +65,7 @@ class VectorError(Federate):
 
     @classmethod
     def charts(cls, run: "Run", name: str) -> list["Chart"]:
-        from cosim.report.charts import Chart
+        from cosim.charts import Chart
 
         errors, source = run.block(f"{name}.errors"), run.federates[name]["inputs"]["frames"][0]
         chart = Chart(f"Total vector error in {source}", "%")

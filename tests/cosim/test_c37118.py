@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cosim import Quality
-from cosim.c37118.configuration import Configuration, Format, Phasor, Station
-from cosim.c37118.frames import Frame, FrameError, Kind, Splitter
-from cosim.c37118.layout import Layout, time_quality
-from cosim.recordings import read_recording
+from cosim.formats.c37118.configuration import Configuration, Format, Phasor, Station
+from cosim.formats.c37118.frames import Frame, FrameError, Kind, Splitter
+from cosim.formats.c37118.layout import Layout, time_quality
+from cosim.formats.recordings import read_recording
 
 names = st.text("ABCxyz019_", min_size=1, max_size=16)
 stations = st.builds(

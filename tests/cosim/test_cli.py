@@ -7,8 +7,8 @@ import sysconfig
 import pytest
 from rich.console import Console
 
+from cosim.charts import Table
 from cosim.cli import terminal
-from cosim.report.charts import Table
 
 HEAVY = {"andes", "pandapower", "numba", "sklearn", "jax"}
 

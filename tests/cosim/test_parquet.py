@@ -5,7 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cosim import Block, Channel, Stream, storage, wire
+from cosim import Block, Channel, Stream
+from cosim.formats import packing, stream_files
+from cosim.results.storage import Spools
 
 
 def random_block(rows, channels, seed, late, flagged):
@@ -33,25 +35,25 @@ def assert_pyarrow_reads(path, block):
     for name, column in expected.items():
         found = table[name].to_numpy()
         assert found.dtype == column.dtype and found.tobytes() == column.tobytes()
-    assert storage.read_description(path).to_json() == block.stream.to_json()
+    assert stream_files.read_description(path).to_json() == block.stream.to_json()
 
 
 @given(st.integers(0, 70), st.integers(1, 150), st.integers(0, 99), st.booleans(), st.booleans())
 def test_pyarrow_reads_back_every_bit(tmp_path, rows, channels, seed, late, flagged):
     block = random_block(rows, channels, seed, late, flagged)
-    storage.write_parquet(tmp_path / "a.parquet", block.stream, [block])
+    stream_files.write_parquet(tmp_path / "a.parquet", block.stream, [block])
     assert_pyarrow_reads(tmp_path / "a.parquet", block)
 
 
 @pytest.mark.parametrize("late", [False, True])
 def test_a_spool_becomes_many_row_groups(tmp_path, monkeypatch, late):
-    monkeypatch.setattr(storage, "_BATCH_VALUES", 1)
+    monkeypatch.setattr(stream_files, "_BATCH_VALUES", 1)
     block = random_block(9000, 70, 1, late, True)
-    spools = storage.Spools(tmp_path, {"a.b": block.stream})
+    spools = Spools(tmp_path, {"a.b": block.stream})
     for first in range(0, 9000, 257):
-        spools.append("a.b", wire.encode(block.rows(slice(first, first + 257)), 1))
-    spools.append("a.b", wire.encode(block.stream.empty(), 2))
-    unfinished = Block.join(list(storage.read_blocks(tmp_path / "a.b.spool")))
+        spools.append("a.b", packing.encode(block.rows(slice(first, first + 257)), 1))
+    spools.append("a.b", packing.encode(block.stream.empty(), 2))
+    unfinished = Block.join(list(stream_files.read_blocks(tmp_path / "a.b.spool")))
     assert unfinished.values.tobytes() == block.values.tobytes()
     spools.finish()
     assert pq.ParquetFile(tmp_path / "a.b.parquet").num_row_groups > 15
@@ -62,5 +64,5 @@ def test_a_spool_becomes_many_row_groups(tmp_path, monkeypatch, late):
 def test_a_column_that_does_not_change_takes_almost_no_room(tmp_path):
     stream = Stream([Channel(f"line{i}.closed") for i in range(50)])
     block = stream.block(np.arange(5000), np.ones((5000, 50)))
-    storage.write_parquet(tmp_path / "a.parquet", stream, [block])
+    stream_files.write_parquet(tmp_path / "a.parquet", stream, [block])
     assert (tmp_path / "a.parquet").stat().st_size < 2 * block.time.nbytes

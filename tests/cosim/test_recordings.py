@@ -10,11 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cosim import Channel, InputError, Quality, Stream
-from cosim.c37118.configuration import Configuration, Format, Phasor, Station
-from cosim.c37118.frames import Frame, Kind
-from cosim.recordings import read_recording
-from cosim.recordings.comtrade import write_comtrade
-from cosim.storage import write_parquet
+from cosim.formats.c37118.configuration import Configuration, Format, Phasor, Station
+from cosim.formats.c37118.frames import Frame, Kind
+from cosim.formats.recordings import read_recording
+from cosim.formats.recordings.comtrade import write_comtrade
+from cosim.formats.stream_files import write_parquet
 
 TICKS = np.delete(np.arange(40), [7, 8])
 VALUES = np.column_stack([230.5 + TICKS / 8, 170.25 - 8.5 * TICKS, 59.95 + TICKS / 1000])

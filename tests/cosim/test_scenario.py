@@ -6,9 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cosim import InputError, documents, registry, scenario
-from cosim.plan import Plan
-from cosim.schema import scenario_schema
+from cosim import InputError, scenario
+from cosim.scenario import documents, registry
+from cosim.scenario.plan import Plan
+from cosim.scenario.schema import scenario_schema
 from cosim.units import parse
 
 TEXT = """\

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import cosim
-from cosim.export import export
-from cosim.intervals import Interval
+from cosim.results.export import export
+from cosim.results.intervals import Interval
 from cosim.study.digest import ScoreTrace
 from cosim.study.trials import Judge
 

@@ -6,8 +6,8 @@ from scipy import stats
 from sklearn.metrics import roc_auc_score
 
 from cosim.report.study_page import roc_curve
-from cosim.scoring import auc
-from cosim.study import statistics
+from cosim.scoring import statistics
+from cosim.scoring.detection import auc
 
 scores = st.lists(st.integers(0, 6), min_size=1, max_size=30)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cosim
-from grids import systems
+from grids.dynamics import systems
 
 
 def grid(duration, **settings):

@@ -18,12 +18,12 @@ import pytest
 
 import cosim
 from cosim import Channel, Quality, Stream
-from cosim.c37118.configuration import Configuration, Format, Phasor, Station
-from cosim.c37118.frames import Command, Frame, Kind, Splitter
-from cosim.c37118.layout import Layout
-from cosim.recordings import read_recording
+from cosim.formats.c37118.configuration import Configuration, Format, Phasor, Station
+from cosim.formats.c37118.frames import Command, Frame, Kind, Splitter
+from cosim.formats.c37118.layout import Layout
+from cosim.formats.recordings import read_recording
+from cosim.formats.stream_files import write_parquet
 from cosim.report.verdict import detector_table
-from cosim.storage import write_parquet
 from federates.lab.concentrator import Concentrator
 from federates.lab.receiver import Arrival
 

@@ -7,15 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cosim
-from cosim.reproduce import reproduce
+from cosim.api.reproduce import reproduce
 from federates.estimation.accuracy import errors
 from federates.estimation.clusters import Clusters, output_gramian
 from federates.estimation.estimates import Status
 from federates.estimation.kalman import Plant
 from federates.estimation.observer import Observer, expected_disturbances
-from federates.papers.estimation.system import PaperSystem
-from grids.swing import Parameters, SwingModel
-from grids.topology import Topology
+from grids.linear.swing import Parameters, SwingModel
+from grids.network.topology import Topology
+from scenarios.papers.estimation.system import PaperSystem
 
 WARY = ("trusted", "trusted-plain", "cluster")
 

@@ -88,7 +88,7 @@ def test_a_microsecond_is_0_018_degrees_at_50_hz(run):
         "pmu": {"use": "pmu", "inputs": {"grid": "grid"}, "voltage_noise": 0, "frequency_noise": 0},
         "spoofer": {"use": "attacker", "intercept": "pmu.frames", "attacks": [shift]},
     }
-    band = f"{Path(cosim.__file__).parent}/starters/detector.py:FrequencyBand"
+    band = f"{Path(cosim.__file__).parent}/cli/starters/detector.py:FrequencyBand"
     scenario["federates"]["band"] = {"use": band, "inputs": {"frames": "pmu.frames"}}
     result = run(scenario)
     assert result.alarms.empty

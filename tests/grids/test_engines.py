@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import cosim
-from grids import engines, small_signal, systems
-from grids.cases import Case, load_case
-from grids.events import Fault, LoadChange, Switch
-from grids.loads import Wander
-from grids.simulation import Simulation
+from grids.cases.loading import Case, load_case
+from grids.dynamics import engines, small_signal, systems
+from grids.dynamics.simulation import Simulation
+from grids.network.events import Fault, LoadChange, Switch
+from grids.network.loads import Wander
 
 
 def simulation(case, engine="compiled", events=(), step=1 / 30, tolerance=1e-9, noise=0.01):
@@ -193,8 +193,9 @@ def test_an_unsupported_model_is_named(run):
 FIRST_RUN = """
 import sys
 import numpy as np
-from grids import engines
-from grids.cases import Case, load_case
+from grids.dynamics import engines
+from grids.cases.loading import Case
+from grids.cases.loading import load_case
 system = load_case(Case(sys.argv[1])).system
 engine = engines.create("compiled", system, 1e-6, print)
 demand = 1.01 * (system.PQ.Ppf.v + 1j * system.PQ.Qpf.v)[None]

@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 from federates.grid.area_systems import BUNDLED, AreaSystem
-from grids.linear_areas import Plant, noise_covariance
+from grids.linear.areas import Plant, noise_covariance
 
 
 def model(name, load_noise=0.0):

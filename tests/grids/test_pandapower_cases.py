@@ -5,7 +5,8 @@ import pandapower
 import pandapower.networks
 import pytest
 
-from grids.cases import Case, CaseError, load_case
+from grids.cases.loading import Case, load_case
+from grids.network.errors import CaseError
 
 
 def substation():

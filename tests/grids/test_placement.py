@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from grids.network import Branch, Bus, Network
-from grids.placement import place_pmus
+from grids.network.placement import place_pmus
 
 ends = st.tuples(st.integers(0, 14), st.integers(0, 14)).filter(lambda pair: pair[0] != pair[1])
 

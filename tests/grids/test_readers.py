@@ -13,13 +13,14 @@ import openpyxl
 import pytest
 import scipy.io
 
-from grids import systems
-from grids.cases import Case, CaseError, load_case
-from grids.diagnosis import diagnose
-from grids.readers import files, tables
-from grids.readers.dyr_models import MODELS, SUBSTITUTES
-from grids.small_signal import eigenvalues
-from grids.steady_state import difference_from_file
+from grids.cases.diagnosis import diagnose
+from grids.cases.loading import Case, load_case
+from grids.cases.readers import files, tables
+from grids.cases.readers.dyr_models import MODELS, SUBSTITUTES
+from grids.dynamics import systems
+from grids.dynamics.power_flow import difference_from_file
+from grids.dynamics.small_signal import eigenvalues
+from grids.network.errors import CaseError
 
 DATA = Path(__file__).parent / "data"
 SHIPPED = Path(find_spec("andes").origin).parent / "cases"

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from grids.cases import Case, load_case
-from grids.small_signal import eigenvalues
+from grids.cases.loading import Case, load_case
+from grids.dynamics.small_signal import eigenvalues
 
 
 @pytest.fixture(scope="module")

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from grids.events import Switch
+from grids.linear.swing import Parameters, SwingModel
+from grids.linear.swing_simulation import SwingSimulation
 from grids.network import Branch, Bus, Generator, Load, Network
-from grids.swing import Parameters, SwingModel
-from grids.swing_simulation import SwingSimulation
-from grids.topology import Topology
+from grids.network.events import Switch
+from grids.network.topology import Topology
 
 REACTANCES = [0.0, 0.3]
 

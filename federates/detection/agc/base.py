@@ -9,7 +9,7 @@ from cosim import Block, Detector, Hold, Input, SettingError
 from cosim.streams import Array
 from federates.grid.area_systems import AreaSystem
 from federates.grid.areas import AreaLayout
-from grids.linear_areas import AreaModel
+from grids.linear.areas import AreaModel
 
 _LONGEST = 1_000_000  # samples in any window
 

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from cosim import Block, Field, Hold, Learner, Seconds, SettingError
-from cosim.intervals import Interval
 from cosim.learning import Arrays
-from cosim.scoring import covered
+from cosim.results.intervals import Interval, covered
 from cosim.streams import Array
 from federates.detection.agc import autoencoder
 from federates.detection.agc.base import AgcDetector

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import block_diag, expm, solve_discrete_are
 
 from cosim.streams import Array
-from grids.linear_areas import AreaModel, discretise, noise_covariance
+from grids.linear.areas import AreaModel, discretise, noise_covariance
 
 _LEAST_NOISE = 1e-8  # pu; with none at all, a filter would take rounding for an attack
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from cosim.streams import Array
 from federates.detection.agc.sliding import Baseline
-from grids.linear_areas import AreaModel, discretise
+from grids.linear.areas import AreaModel, discretise
 
 
 class UnknownInputObserver:

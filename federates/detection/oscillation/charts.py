@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosim.report.charts import BLUE, GREY, INK, PALETTE, RED, Chart
+from cosim.charts import BLUE, GREY, INK, PALETTE, RED, Chart
 from cosim.report.signals import truth_streams
 from cosim.results import Run
 from cosim.streams import Array, Block, Hold, Quality

@@ -29,7 +29,7 @@ from federates.grid.modes import mode_row, mode_stream
 from federates.names import Name, find_target
 
 if TYPE_CHECKING:
-    from cosim.report.charts import Chart
+    from cosim.charts import Chart
     from cosim.results import Run
     from federates.detection.oscillation.monitor import Monitor, Report
 

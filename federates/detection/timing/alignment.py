@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from cosim.streams import Array, wrap_angle
-from federates.detection.timing.crosschecks import Differences
+from federates.detection.timing.phase_differences import Differences
 
 _OUTLIER = 6.0  # standard deviations by which a link may disagree with the others
 _MOST_OUTLIERS = 8

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from cosim import Block, Field, Learner, Seconds, SettingError
-from cosim.intervals import Interval
 from cosim.learning import Arrays
+from cosim.results.intervals import Interval
 from cosim.units import Drift
 from federates.detection.timing import correlation
 from federates.detection.timing.base import ClockDetector, SignalReader, clock_fact

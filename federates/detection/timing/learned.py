@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosim import Block, Field, Learner, Seconds, SettingError
-from cosim.intervals import Interval
 from cosim.learning import Arrays
+from cosim.results.intervals import Interval
 from cosim.streams import Array
 from federates.detection.timing.base import ClockDetector, SignalReader, Signals
 

@@ -21,13 +21,13 @@ from cosim.streams import TIME_TOLERANCE, Array, wrap_angle
 from cosim.units import Fraction
 from federates.detection.timing.alignment import Alignment
 from federates.detection.timing.base import SignalReader, clock_targets
-from federates.detection.timing.crosschecks import Crosschecks
 from federates.detection.timing.kalman import ClockFilter, SignatureSearch
+from federates.detection.timing.phase_differences import Crosschecks
 from federates.grid.streams import channels, interleaved
 from federates.measurement.phasors import PhasorModel, stated_noise
 
 if TYPE_CHECKING:
-    from cosim.report.charts import Chart
+    from cosim.charts import Chart
     from cosim.results import Run
 
 _NETWORK_SIGMAS, _CLOCK_SIGMAS = 5.0, 6.0  # that make a score of 1
@@ -209,7 +209,7 @@ class TimeError(Detector):
 
     @classmethod
     def charts(cls, run: "Run", name: str) -> list["Chart"]:
-        from cosim.report.charts import INK, Chart
+        from cosim.charts import INK, Chart
 
         truths = [stream for facts in run.federates.values() for stream in facts["truth"]]
         clocks = [

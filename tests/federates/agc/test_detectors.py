@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.reproduce import Reproduction
+from cosim.api.reproduce import Reproduction
 from federates.detection.agc import autoencoder
 from federates.detection.agc.kalman import Cusum, Design, RampGlr
 from federates.detection.agc.likelihood import DriftMonitor
 from federates.detection.agc.observer import UnknownInputObserver
-from federates.papers.agc import tally
-from federates.papers.agc.trials import COORDINATED, Reading, Trial
+from scenarios.papers.agc import tally
+from scenarios.papers.agc.trials import COORDINATED, Reading, Trial
 
 INPUTS = {"inputs": {"areas": "telemetry.areas", "setpoints": "grid"}}
 

@@ -11,7 +11,7 @@ from federates.detection.agc.kalman import Cusum, Design, RampGlr
 from federates.detection.agc.likelihood import DriftEstimator, DriftMonitor, real_logarithm
 from federates.detection.agc.observer import UnknownInputObserver
 from federates.detection.agc.sliding import Baseline, SlidingSum
-from federates.papers.agc.trials import SINGLE, Case, Reading, Trial
+from scenarios.papers.agc.trials import SINGLE, Case, Reading, Trial
 
 MODEL = Reading().model()
 DESIGN = Design(MODEL, 0.2, np.full(5, 1e-6))

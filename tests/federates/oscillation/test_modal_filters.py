@@ -12,8 +12,8 @@ from federates.detection.oscillation.model import ModalModel, Stretch
 from federates.detection.oscillation.neighbours import coherence, residual_test
 from federates.detection.oscillation.prony import prony
 from federates.detection.oscillation.source import Sampler
-from federates.papers.oscillation.trials import Recording
-from grids.modal import poles
+from grids.linear.ringdown import poles
+from scenarios.papers.oscillation.trials import Recording
 
 MODES = np.array([[0.6, 0.05], [1.1, 0.08]])
 

@@ -5,7 +5,7 @@ import pytest
 
 from federates.detection.oscillation.baf import Baf
 from federates.detection.oscillation.tfmp import Tfmp
-from federates.papers.oscillation.trials import Recording, covered, errors, flagged
+from scenarios.papers.oscillation.trials import Recording, covered, errors, flagged
 
 pytestmark = pytest.mark.parametrize("kind", [Tfmp, Baf])
 

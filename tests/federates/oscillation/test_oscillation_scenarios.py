@@ -3,10 +3,10 @@ import pytest
 
 from cosim import Channel, InputError, Stream
 from federates.detection.oscillation.prony import prony
-from federates.papers.oscillation.trials import Recording, attacked
-from grids.cases import Case
-from grids.modal import poles
-from grids.modes import modes
+from grids.cases.loading import Case, load_case
+from grids.dynamics.modes import modes
+from grids.linear.ringdown import poles
+from scenarios.papers.oscillation.trials import Recording, attacked
 
 
 def stand_in(exchange=1, **monitor):
@@ -49,7 +49,7 @@ def test_the_bundled_scenario_agrees_with_the_linearisation(run):
 
 
 def test_the_light_case_is_damped_as_published_studies_are():
-    found = modes(Case("ieee39-light"))
+    found = modes(load_case(Case("ieee39-light")))
     swings = found[(found[:, 0] > 0.5) & (found[:, 0] < 1.3) & (found[:, 1] < 0.3)]
     assert len(swings) == 4
     assert swings[:, 1] == pytest.approx(0.05, abs=0.011)

@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cosim
-from cosim.reproduce import reproduce
+from cosim.api.reproduce import reproduce
 from federates.detection.timing import correlation, learned
 from federates.detection.timing.base import Signals
 from federates.detection.timing.kalman import ClockFilter, SignatureSearch
-from federates.papers.timing import bench, trials
 from federates.timing.servo import DisciplinedClocks, Oscillator, Servo
+from scenarios.papers.timing import bench, trials
 
 
 def simulate(count, steps, oscillator, servo, phase_noise, jitter=0.0, interval=1.0):

@@ -1,0 +1,1 @@
+"""Whole jobs as a script or the command calls them: each does its work and writes its report."""

@@ -1,0 +1,34 @@
+"""`cosim.batch`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from cosim import scenario
+from cosim.report.study_page import write_report
+from cosim.runtime.progress import Progress
+from cosim.study import design
+from cosim.study.batch import conduct
+from cosim.study.design import Design
+from cosim.study.results import Study
+
+
+def batch(
+    source: scenario.Source,
+    /,
+    *,
+    out: str | Path | None = None,
+    set: scenario.Overrides = (),
+    workers: int | None = None,
+    scheduler: str | None = None,
+    detectors: Sequence[str] = (),
+    overwrite: bool = False,
+) -> Study:
+    """Run or resume a study, given as a path, a bundled name or a dictionary.
+
+    Local workers are new processes, so a script calls this under `if __name__ == "__main__":`.
+    """
+    progress = Progress()
+    checked = Design(design.read(source, set), progress, detectors)
+    scores = conduct(checked, out, workers, scheduler, overwrite, progress)
+    write_report(scores)
+    return Study(scores.store.folder)

@@ -1,0 +1,1 @@
+"""Bytes and text: protocols, recordings, Parquet and the packed block."""

@@ -1,0 +1,237 @@
+"""Writes what detectors saw as a dataset, with labels per sample and channel."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cosim.errors import InputError, Problem, suggest
+from cosim.formats import stream_files
+from cosim.formats.text import spreadsheet_safe, write_json
+from cosim.results.intervals import covered
+from cosim.results.run import FORMAT, Run
+from cosim.streams import Array, Block, Channel, Stream
+
+SUFFIXES = {"csv": ".csv", "parquet": ".parquet", "comtrade": ".cfg"}
+_LABELS = (
+    "Model-labelled, from the simulation. CHANNEL.label is 1 where an attacker on this stream "
+    "altered that value, or where the channel's target was under attack further up the chain; an "
+    "attack on a clock marks angles and frequencies alone. `attacked` is 1 while any attack that "
+    "can reach the stream is on. `run` is a position in `runs`."
+)
+
+
+@dataclass
+class _Dataset:
+    """One stream of one or more runs. Its labelled blocks can be gone through more than once."""
+
+    name: str
+    source: Stream
+    parts: list[tuple[int, Path, str]] = field(default_factory=list)  # number, folder, stage
+
+    @property
+    def stream(self) -> Stream:
+        labels = [Channel(f"{name}.label") for name in self.source.names]
+        channels = [*self.source.channels, *labels, Channel("attacked"), Channel("run")]
+        return Stream(channels, self.source.rate, self.source.meta)
+
+    def __iter__(self) -> Iterator[Block]:
+        stream = self.stream
+        for number, folder, stage in self.parts:
+            labeller = _Labeller(Run(folder), stage)
+            for block in labeller.run.blocks(stage):
+                labels, attacked = labeller.labels(block)
+                values = np.column_stack(
+                    [block.values, labels, attacked, np.full(len(block), number)]
+                )
+                quality = np.pad(block.quality, ((0, 0), (0, len(self.source) + 2)))
+                yield stream.block(block.time, values, quality, delivered=block.delivered)
+
+
+class _Labeller:
+    def __init__(self, run: Run, stage: str) -> None:
+        self.run = run
+        writer = stage.partition(".")[0]
+        reach = [writer, *run.federates[writer]["upstream"]]
+        self._attacks = [attack for attack in run.attack_intervals if attack.federate in reach]
+        chain = _chain(run, stage)
+        earlier = {name.partition(".")[0] for name in chain[1 : chain.index(stage) + 1]}
+        self._direct = {
+            name: _Rows(run.blocks(f"{name}.labels"))
+            for name in earlier
+            if f"{name}.labels" in run.streams
+        }
+
+    def labels(self, block: Block) -> tuple[Array, Array]:
+        labels = np.zeros(block.values.shape, dtype=bool)
+        for rows in self._direct.values():
+            labels |= rows.at(block)
+        channels, last = block.stream.channels, self.run.summary["simulated_s"]
+        for attack in self._attacks:
+            if attack.federate not in self._direct:
+                timed = self._attacks_clock(attack.federate)
+                hit = [
+                    c.target == attack.target
+                    and (not timed or c.unit in ("rad", "Hz", "Hz/s", "s", "s/s"))
+                    for c in channels
+                ]
+                labels |= np.outer(covered(block.time, [attack], 0, last), hit)
+        indirect = [attack for attack in self._attacks if attack.federate not in self._direct]
+        return labels, labels.any(axis=1) | covered(block.time, indirect, 0, last)
+
+    def _attacks_clock(self, attacker: str) -> bool:
+        stream = self.run.federates[attacker]["intercepts"]
+        writer = stream and _chain(self.run, stream)[0].partition(".")[0]
+        return bool(writer and self.run.federates[writer]["role"] == "timing")
+
+
+class _Rows:
+    """An attacker's labels as bits, looked up by the times of a later stage of the same stream."""
+
+    def __init__(self, blocks: Iterator[Block]) -> None:
+        parts = [(block.time, np.packbits(block.values > 0, axis=1)) for block in blocks]
+        self._row = {time: i for i, time in enumerate(t for times, _ in parts for t in times)}
+        self._bits = np.concatenate([bits for _, bits in parts]) if parts else np.empty(0)
+
+    def at(self, block: Block) -> Array | bool:
+        rows = np.array([self._row.get(time, -1) for time in block.time])
+        if not self._row:
+            return False
+        labels = np.unpackbits(self._bits[rows], axis=1, count=len(block.stream))
+        return np.asarray((labels > 0) & (rows >= 0)[:, None])
+
+
+def _stage(run: Run, written: str) -> str:
+    """Read a stream's name as `inputs` does: its last stage, unless `@` names another."""
+    stream, _, after = written.partition("@")
+    if after:
+        return f"{after}.{stream.partition('.')[2]}"
+    chain = _chain(run, stream)
+    return chain[-1] if stream == chain[0] else stream
+
+
+def _chain(run: Run, stage: str) -> list[str]:
+    chains = (stages for facts in run.federates.values() for stages in facts["streams"].values())
+    return next((stages for stages in chains if stage in stages), [stage])
+
+
+def _seen(run: Run) -> list[str]:
+    """Return the streams that detectors read or, with no detector, the last stage of each."""
+    facts = run.federates.values()
+    read = [
+        s
+        for f in facts
+        if f["role"] == "detection"
+        for names in f["inputs"].values()
+        for s in names
+    ]
+    last = [
+        stages[-1] for f in facts for name, stages in f["streams"].items() if name not in f["truth"]
+    ]
+    last = [name for name in last if not name.endswith(".breakers")]
+    return list(dict.fromkeys(read or last or run.streams))
+
+
+def export(
+    folder: Path,
+    folders: Sequence[Path],
+    form: str,
+    out: Path,
+    streams: Sequence[str] = (),
+    overwrite: bool = False,
+) -> list[Path]:
+    """Export the runs in `folders`, which `folder` is or holds, to a folder or a file `out`."""
+    if form not in SUFFIXES:
+        raise InputError(f'there is no format "{form}".{suggest(form, SUFFIXES)}')
+    datasets, runs = _gather(folders, streams, separate=form == "comtrade")
+    if not datasets:
+        wanted = ", ".join(streams) or "what its detectors saw"
+        message = (
+            f"it did not keep {wanted}. Use `record` in a scenario, or `keep: seen` in a study."
+        )
+        raise InputError(Problem(message, str(folder)))
+    suffix = SUFFIXES[form]
+    if out.suffix.lower() == suffix:
+        paths = [out, *(out.with_name(f"{out.stem}.{d.name}{suffix}") for d in datasets[1:])]
+        about = out.with_name(f"{out.name}.json")
+    else:
+        paths, about = [out / f"{d.name}{suffix}" for d in datasets], out / "dataset.json"
+    for path in [*paths, about]:
+        if path.exists() and not overwrite:
+            raise InputError(Problem("already exists. Replace it with --overwrite.", str(path)))
+    about.parent.mkdir(parents=True, exist_ok=True)
+    for dataset, path in zip(datasets, paths, strict=True):
+        _write(dataset, form, path)
+    files = {
+        path.name: {
+            "stream": dataset.name,
+            "rate": dataset.source.rate,
+            "units": {"time": "s"} | {c.name: c.unit for c in dataset.source.channels},
+        }
+        for dataset, path in zip(datasets, paths, strict=True)
+    }
+    write_json(about, {"format": FORMAT, "labels": _LABELS, "files": files, "runs": runs})
+    return [*paths, about]
+
+
+def _gather(
+    folders: Sequence[Path], streams: Sequence[str], separate: bool
+) -> tuple[list[_Dataset], list[dict[str, Any]]]:
+    """Put runs with the same channels in one dataset, unless each needs a file of its own."""
+    datasets: dict[tuple[Any, ...], _Dataset] = {}
+    runs: list[dict[str, Any]] = []
+    unseen = set(streams)
+    for folder in folders:
+        run = Run(folder)
+        named = {written: _stage(run, written) for written in streams}
+        unseen -= {written for written, stage in named.items() if stage in run.streams}
+        stages = [stage for stage in named.values() or _seen(run) if stage in run.streams]
+        for stage in stages:
+            source, name = run.describe(stage), _chain(run, stage)[0]
+            # Two stages of one stream in the same run are two datasets.
+            rank = [other for other in stages if _chain(run, other)[0] == name].index(stage)
+            key = (name, rank, tuple(source.names), len(runs) * separate)
+            if key not in datasets:
+                taken = sum(other[0] == name for other in datasets)
+                datasets[key] = _Dataset(f"{name}.{taken}" if taken else name, source)
+            datasets[key].parts.append((len(runs), folder, stage))
+        if stages:
+            facts = {key: run.summary[key] for key in ("seed", "status", "versions")}
+            scenario = (folder / "scenario.yaml").read_text("utf-8")
+            runs.append({"name": folder.name, **facts, "streams": stages, "scenario": scenario})
+    if unseen and folders:
+        hint = suggest(min(unseen), run.streams)
+        raise InputError(Problem(f'no stream "{min(unseen)}" was kept.{hint}', "--stream"))
+    return list(datasets.values()), runs
+
+
+def _write(dataset: _Dataset, form: str, path: Path) -> None:
+    if form == "comtrade":
+        from cosim.formats.recordings.comtrade import write_comtrade
+
+        write_comtrade(path, dataset.stream, dataset)
+    elif form == "parquet":
+        stream_files.write_parquet(path, dataset.stream, dataset)
+    else:
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            stream_files.write_parquet(Path(scratch, "table"), dataset.stream, dataset)
+            _parquet_to_csv(Path(scratch, "table"), path)
+
+
+def _parquet_to_csv(source: Path, path: Path) -> None:
+    import pyarrow as pa
+    from pyarrow import csv, parquet
+
+    with parquet.ParquetFile(source) as file:
+        schema = pa.schema([f.with_name(spreadsheet_safe(f.name)) for f in file.schema_arrow])
+        with csv.CSVWriter(path, schema) as writer:
+            for group in range(file.num_row_groups):
+                table = file.read_row_group(group)
+                # A missing value is an empty cell.
+                columns = [
+                    pa.array(column.to_numpy(), from_pandas=True) for column in table.columns
+                ]
+                writer.write_table(pa.Table.from_arrays(columns, schema=schema))

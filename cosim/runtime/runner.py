@@ -1,0 +1,226 @@
+"""Runs one scenario, from its file to its result folder."""
+
+import platform
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from cosim import units
+from cosim.errors import InputError, Problem, RunError, suggest
+from cosim.formats.text import write_csv, write_json
+from cosim.results import FORMAT, WHOLE, Run, folders, intervals
+from cosim.results.storage import Spools
+from cosim.runtime.bus import is_inherited
+from cosim.runtime.federation import federate
+from cosim.runtime.outcome import Outcome
+from cosim.runtime.pacing import TOLERANCE, Pacer, Watcher, needs_real_time
+from cosim.runtime.progress import Progress
+from cosim.runtime.recorder import recorded_streams
+from cosim.runtime.remote import Remote, check_names
+from cosim.scenario import comparison, documents
+from cosim.scenario.documents import Document
+from cosim.scenario.plan import Plan
+from cosim.scoring.detection import score_run
+
+TRANSPORTS = ("inproc", "zmq")
+_PARTS = (
+    "streams",
+    "summary.json",
+    "scenario.yaml",
+    "alarms.csv",
+    "attacks.csv",
+    "report.html",
+    "logs",
+    comparison.FOLDER,
+)
+_RESERVE_BYTES = 256 * 1024
+
+# Writes the page of a run that has ended.
+Reporter = Callable[[Run], object]
+
+
+def execute(
+    document: Document,
+    out: str | Path | None,
+    *,
+    transport: str = "inproc",
+    overwrite: bool = False,
+    report: Reporter | None = None,
+    progress: Progress | None = None,
+    watchers: Sequence[Watcher] = (),
+    training: bool = False,
+    realtime: bool = False,
+    tolerance: float | str = TOLERANCE,
+    remote: Remote | None = None,
+) -> Run:
+    """Run a scenario and return its results, whatever their status."""
+    began = time.perf_counter()
+    if transport not in TRANSPORTS:
+        raise InputError(f'there is no transport "{transport}".{suggest(transport, TRANSPORTS)}')
+    if is_inherited():
+        raise InputError(
+            "this process was forked after a run, and HELICS does not survive a fork. Use a study, "
+            'or start workers with multiprocessing.get_context("spawn").'
+        )
+    progress = progress or Progress()
+    allowed_lag = _seconds(tolerance)
+    plan = Plan(document, progress.announce, training=training)
+    if remote:
+        check_names(plan, remote.names)
+        transport = "zmq"
+    serving = needs_real_time(plan)
+    # Real equipment and other hosts take part once, so such a run goes without its variants.
+    variants = {} if realtime or serving or remote else comparison.variants(plan)
+    _spare_inputs(plan, out)
+    folder = plan.context.folder = folders.claim(out, plan.scenario.name, _PARTS, overwrite)
+    summary = _first_summary(plan, transport) | ({"variants": list(variants)} if variants else {})
+    # Given back at the end, so that even on a full disk the summary can say what happened.
+    reserve = folder / "logs" / ".reserve"
+    try:
+        reserve.parent.mkdir()
+        write_json(folder / "summary.json", summary)
+        resolved = documents.dump(plan.scenario.resolved())
+        (folder / "scenario.yaml").write_text(resolved, encoding="utf-8")
+        reserve.write_bytes(bytes(_RESERVE_BYTES))
+    except OSError as error:
+        raise RunError(f"cannot write to {folder}: {error.strerror}.", folder) from error
+
+    outcome, spools = Outcome(), Spools(folder / "streams", recorded_streams(plan))
+    if serving and not realtime:
+        progress.announce(f'The run is in real time, which "{serving[0]}" needs.')
+    pacer = Pacer(allowed_lag, plan.header.duration, outcome) if realtime or serving else None
+    watchers = [*watchers, pacer] if pacer else watchers
+    for watcher in watchers:
+        watcher.prepare(plan, pacer)
+    progress.begin(plan.header.duration)
+    # Threads slow these small matrices down, and their number would change the last digits.
+    with threadpool_limits(1):
+        federate(plan, transport, spools, outcome, progress.advance, watchers, remote)
+    try:
+        spools.finish()
+        if pacer:
+            summary["realtime"] = pacer.summary()
+            pacer.write(folder / "logs" / "realtime.csv")
+    except OSError as error:
+        outcome.end("failed", f"cannot write to {folder}: {error.strerror or error}.")
+    ended = time.perf_counter()
+    stepping_began = outcome.stepping_began or ended
+    summary["timing"] = {"setup_s": stepping_began - began, "stepping_s": ended - stepping_began}
+    with suppress(OSError):
+        reserve.unlink()
+    result = _conclude(folder, summary, outcome)
+    try:
+        if result.status in WHOLE:
+            _run_variants(variants, folder, transport, report, progress)
+    finally:
+        if report:
+            with _writing(folder, result.summary):
+                report(result)
+    return result
+
+
+def _run_variants(
+    variants: Mapping[str, Document],
+    folder: Path,
+    transport: str,
+    report: Reporter | None,
+    progress: Progress,
+) -> None:
+    for name, document in variants.items():
+        progress.announce(f"Variant {name}")
+        out = folder / comparison.FOLDER / name
+        result = execute(document, out, transport=transport, report=report, progress=progress)
+        if result.status == "interrupted":
+            raise KeyboardInterrupt
+        if result.status == "failed":
+            raise RunError(f'in the variant "{name}", {result.summary["cause"]}', folder)
+
+
+def _spare_inputs(plan: Plan, out: str | Path | None) -> None:
+    """Refuse to write over a result that this run replays."""
+    if out is not None:
+        folder = Path(out).expanduser().resolve()
+        if any(file == folder or file.parent == folder / _PARTS[0] for file in plan.scenario.files):
+            raise InputError(Problem("is what this run reads. Choose another folder.", str(out)))
+
+
+def _seconds(tolerance: float | str) -> float:
+    try:
+        if (seconds := units.parse(tolerance).to("s")) < 0:
+            raise ValueError("it cannot be negative.")
+    except ValueError as error:
+        raise InputError(Problem(str(error), "tolerance")) from None
+    return seconds
+
+
+def _first_summary(plan: Plan, transport: str) -> dict[str, Any]:
+    """Return the summary that stays if the process is killed."""
+    return {
+        "format": FORMAT,
+        "status": "interrupted",
+        "cause": "the run is still going, or its process was killed",
+        "name": plan.scenario.name,
+        "description": plan.header.description,
+        "seed": plan.header.seed,
+        "duration_s": plan.header.duration,
+        "simulated_s": 0.0,
+        "grace_s": plan.header.grace,
+        "transport": transport,
+        "timing": {"setup_s": None, "stepping_s": None},
+        "versions": versions(),
+        "detectors": {},
+        "federates": plan.describe(),
+    }
+
+
+def _conclude(folder: Path, summary: dict[str, Any], outcome: Outcome) -> Run:
+    summary |= {"status": outcome.status, "cause": outcome.cause, "simulated_s": outcome.simulated}
+    for name, status in outcome.statuses.items():
+        facts = summary["federates"][name]
+        facts["notes"] = status.get("notes", facts["notes"])
+        summary["federates"][name] = status.get("summary", {}) | facts
+    with _writing(folder, summary):
+        write_json(folder / "summary.json", summary)
+        result = Run(folder)
+        result.summary["detectors"] = score_run(result)
+        write_json(folder / "summary.json", result.summary)
+        write_csv(folder / "alarms.csv", intervals.COLUMNS, map(asdict, result.alarm_intervals))
+        write_csv(folder / "attacks.csv", intervals.COLUMNS, map(asdict, result.attack_intervals))
+    return result
+
+
+@contextmanager
+def _writing(folder: Path, summary: Mapping[str, Any]) -> Iterator[None]:
+    """Report a failure to write, unless the run had failed already: the first cause counts."""
+    try:
+        yield
+    except OSError as error:
+        failed = summary["cause"] if summary["status"] == "failed" else None
+        raise RunError(failed or f"cannot write to {folder}: {error.strerror}.", folder) from error
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Return the versions of what decides a run's numbers."""
+    found = {"python": platform.python_version()}
+    for name in (
+        "grid-cosim",
+        "andes",
+        "helics",
+        "numpy",
+        "scipy",
+        "numba",
+        "pandapower",
+        "scikit-learn",
+        "jax",
+    ):
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found

@@ -1,0 +1,208 @@
+"""Builds a scenario's federates and sets them up, which is all the checking short of running."""
+
+import json
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from typing import Any
+
+from cosim.detector import Detector
+from cosim.errors import ContractError, InputError, SettingError, explain, suggest
+from cosim.federate import Context, Federate, Inputs, Port
+from cosim.formats import limits
+from cosim.learning import Learner
+from cosim.scenario.documents import Document, key_path
+from cosim.scenario.file import Entry, Scenario
+from cosim.scenario.wiring import Graph, Node
+from cosim.streams import Array, Channel, Stream
+
+
+def chosen_columns(port: Port, stream: Stream) -> Array | None:
+    """Return the columns that an input asks for, or None if it takes them all."""
+    if port.quantity is None:
+        return None
+    return stream.find(*([port.quantity] if isinstance(port.quantity, str) else port.quantity))
+
+
+def set_up(entry: Entry, node: Node, streams: Mapping[str, Stream], context: Context) -> Federate:
+    """Build one federate and run its `setup`, given the streams described so far."""
+    assert entry.cls is not None and entry.settings is not None
+    federate = entry.cls(entry.name, entry.settings, context)
+    federate.intercepting = node.spliced is not None
+    _describe_inputs(federate, node, streams, feedback=False)
+    if isinstance(federate, Learner):
+        federate.load_model()
+    federate.setup()
+    if isinstance(federate, Detector):
+        federate.declare_outputs()
+    return federate
+
+
+def connect(federate: Federate, node: Node, streams: Mapping[str, Stream]) -> None:
+    """Describe the feedback inputs, once every stream is known."""
+    _describe_inputs(federate, node, streams, feedback=True)
+    federate.connect()
+
+
+def _describe_inputs(
+    federate: Federate, node: Node, streams: Mapping[str, Stream], *, feedback: bool
+) -> None:
+    for name, port in node.ports.items():
+        found = []
+        for wire in node.wires[name] if feedback or not port.feedback else []:
+            where = "intercept" if port.intercept and node.spliced else f"inputs.{name}"
+            if wire.source not in streams:
+                if port.optional and port.group:
+                    continue
+                hint = suggest(wire.source, streams)
+                raise SettingError(where, f"{wire.source} is not written in this scenario.{hint}")
+            stream = streams[wire.source]
+            columns = chosen_columns(port, stream)
+            if columns is not None and not len(columns):
+                has = ", ".join(dict.fromkeys(channel.quantity for channel in stream.channels))
+                raise SettingError(where, f"{wire.source} has no {port.quantity}; it has {has}.")
+            found.append(stream if columns is None else stream.take(columns))
+        federate.inputs[name] = found if found or isinstance(port, Inputs) else [Stream()]
+
+
+class Plan:
+    """A scenario that is ready to run. Raises `InputError` with every problem that it finds."""
+
+    def __init__(
+        self,
+        document: Document,
+        announce: Callable[[str], None] = lambda _: None,
+        *,
+        training: bool = False,
+    ) -> None:
+        self.scenario = scenario = Scenario(document)
+        self.header = header = scenario.header
+        self.graph = Graph(scenario)
+        self.context = Context(
+            header.seed, header.duration, header.exchange, announce=announce, training=training
+        )
+        self.federates: dict[str, Federate] = {}
+        self.streams: dict[str, Stream] = {}
+        for name in self.graph.order:
+            if self._can_set_up(name):
+                self._guarded(name, self._set_up)
+        for name in list(self.federates):
+            if set(self.graph.nodes[name].writers(feedback=True)) <= set(self.federates):
+                self._guarded(name, self._connect)
+        if not scenario.problems and not self.federates:
+            scenario.complain(("federates",), "at least one must be enabled.")
+        if not scenario.problems:
+            self._check_record()
+        if scenario.problems:
+            raise InputError(*sorted(scenario.problems, key=lambda p: (p.file, p.line or 0)))
+
+    def matching(self, pattern: str) -> set[str]:
+        """Return the streams that a federate's name or a pattern selects, with later stages."""
+        found = (s for s in self.streams if fnmatchcase(s, pattern) or s.split(".")[0] == pattern)
+        return {stage for stream in found for stage in self.graph.stages(stream)}
+
+    def labelled(self) -> dict[str, tuple[str, str]]:
+        """Return each attacker with the stages of its stream before and after it."""
+        return {
+            name: (node.wires[node.spliced[0]][0].source, f"{name}.{node.spliced[1]}")
+            for name, node in self.graph.nodes.items()
+            if node.spliced and self.federates[name].role == "attack"
+        }
+
+    def label_stream(self, stage: str) -> Stream:
+        stream = self.streams[stage]
+        return Stream([Channel(name) for name in stream.names], stream.rate)
+
+    def describe(self) -> dict[str, dict[str, Any]]:
+        """Return what a result folder says about each federate."""
+        described = {}
+        for name, federate in self.federates.items():
+            node, entry = self.graph.nodes[name], self.scenario.entries[name]
+            outputs = [f"{name}.{output}" for output in federate.outputs]
+            described[name] = {
+                "use": entry.wiring.use,
+                "role": federate.role,
+                "inputs": {port: [w.source for w in wires] for port, wires in node.wires.items()},
+                "intercepts": node.wires[node.spliced[0]][0].source if node.spliced else None,
+                "streams": {stream: self.graph.stages(stream) for stream in outputs},
+                "truth": [stream for stream in outputs if self.graph.is_truth(stream)],
+                "upstream": sorted(self.graph.upstream(name)),
+                "notes": federate.notes,
+            }
+            if federate.role == "detection":
+                described[name]["threshold"] = getattr(federate.settings, "threshold", None)
+        return described
+
+    def _check_record(self) -> None:
+        for position, pattern in enumerate(self.header.record):
+            writer, _, name = pattern.partition(".")
+            off = writer in self.scenario.entries and writer not in self.federates
+            if not (self.matching(pattern) or off or name == "labels"):
+                message = f'no stream matches "{pattern}".{suggest(pattern, self.streams)}'
+                self.scenario.complain(("record", position), message)
+
+    def _can_set_up(self, name: str) -> bool:
+        entries = self.scenario.entries
+        if name in self.graph.broken or entries[name].settings is None:
+            return False
+        needed = set(self.graph.nodes[name].writers(feedback=False))
+        if entries[name].role != "grid" and not needed and self.context.grid is None:
+            # It may need the grid's description, so wait if the grid is what is broken.
+            needed = {n for n, e in entries.items() if e.role == "grid" or e.cls is None}
+            needed = {n for n in needed if entries[n].wiring.enabled}
+        return needed <= set(self.federates)
+
+    def _guarded(self, name: str, action: Callable[[str], None]) -> None:
+        problems = []
+        try:
+            action(name)
+        except SettingError as error:
+            problems.append(error)
+        except InputError as error:
+            self.scenario.problems += error.problems
+        except (Exception, SystemExit) as error:
+            problems.append(SettingError("", f"cannot be set up: {explain(error)}"))
+        if name in self.federates:
+            problems += self.federates[name]._problems
+        for problem in problems:
+            path = ("federates", name, *key_path(problem.setting))
+            self.scenario.complain(path, problem.message)
+
+    def _set_up(self, name: str) -> None:
+        node = self.graph.nodes[name]
+        federate = set_up(self.scenario.entries[name], node, self.streams, self.context)
+        outputs = dict(federate.outputs)
+        if node.spliced:
+            port, stream = node.spliced
+            if stream in outputs:
+                raise SettingError("intercept", f'it writes a stream called "{stream}" itself.')
+            outputs[stream] = self.streams[node.wires[port][0].source]
+        elif federate.role == "attack" and any(port.intercept for port in node.ports.values()):
+            raise SettingError("intercept", "an attacker needs a stream to intercept.")
+        for output, described in outputs.items():
+            self.streams[f"{name}.{output}"] = self._checked(output, described)
+        self.federates[name] = federate
+        if federate.role == "grid" and self.context.grid is None and outputs:
+            self.context.grid = self.streams[f"{name}.{next(iter(outputs))}"]
+
+    def _connect(self, name: str) -> None:
+        connect(self.federates[name], self.graph.nodes[name], self.streams)
+
+    def _checked(self, name: str, stream: Stream) -> Stream:
+        if not isinstance(stream, Stream) or not stream:
+            raise ContractError(f'the output "{name}" must be a Stream with at least one channel.')
+        counts = Counter(["time", "delivered", *stream.names])
+        if twice := [channel for channel, count in counts.items() if count > 1]:
+            raise ContractError(f'the output "{name}" has the channel "{twice[0]}" twice.')
+        rate, header = stream.rate or 0.0, self.header
+        block = len(stream) * rate * min(header.exchange, header.duration)
+        for size, limit, what in (
+            (len(stream), limits.CHANNELS, "channels"),
+            (rate * header.duration, limits.SAMPLES, "samples; lower the rate or the duration"),
+            (block, limits.BLOCK_VALUES, "values in one exchange; shorten `exchange`"),
+        ):
+            if size > limit:
+                raise SettingError("", f'"{name}" would pass the limit of {limit:,} {what}.')
+        # Readers get the facts as they would from another process.
+        return replace(stream, meta=json.loads(json.dumps(dict(stream.meta))))

@@ -1,9 +1,0 @@
-"""The IEEE 39-bus New England system: 10 machines with exciters, governors and stabilisers."""
-
-from typing import Any
-
-from grids.systems import shipped
-
-
-def build() -> Any:
-    return shipped("ieee39/ieee39_full.xlsx")

@@ -1,9 +1,0 @@
-"""The lightly damped 39-bus system in three control areas."""
-
-from typing import Any
-
-from grids.bundled import ieee39_3area, ieee39_light
-
-
-def build() -> Any:
-    return ieee39_3area.assign_areas(ieee39_light.build())

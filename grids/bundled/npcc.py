@@ -1,9 +1,0 @@
-"""The 140-bus Northeast Power Coordinating Council system, with 48 machines."""
-
-from typing import Any
-
-from grids.systems import shipped
-
-
-def build() -> Any:
-    return shipped("npcc/npcc.xlsx")

@@ -1,9 +1,0 @@
-"""The 179-bus Western Interconnection: 29 machines with exciters, governors and stabilisers."""
-
-from typing import Any
-
-from grids.systems import shipped
-
-
-def build() -> Any:
-    return shipped("wecc/wecc_full.xlsx")

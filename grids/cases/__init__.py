@@ -1,0 +1,1 @@
+"""Bundled cases and users' own files, read and started as ANDES systems."""

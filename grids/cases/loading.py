@@ -1,0 +1,104 @@
+"""Loads a case into ANDES, solves its power flow and initialises its dynamics."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from grids.cases import bundled
+from grids.cases.own_cases import read_case
+from grids.cases.readers.tables import Tables
+from grids.dynamics import power_flow, steady_state
+from grids.dynamics.parts import LoadedCase, describe
+from grids.dynamics.systems import System
+from grids.network import bus_name
+from grids.network.errors import CaseError
+
+LoadModel = Literal["impedance", "current", "power"]
+_NEVER = 1e18  # s; ANDES wants a time for each fault, but the simulation applies them itself
+_INITIALISATION = ("initialisation", "initialization")
+# A solution in a file is rounded, and was solved to about 0.1 MW.
+_SAME_PU, _SAME_DEGREES = 1e-3, 0.1
+
+
+@dataclass(frozen=True)
+class Case:
+    """Which case to load. It holds only what JSON can, so streams carry it among their facts."""
+
+    source: str  # a bundled name or a path
+    dynamics: str | None = None  # a path, or "typical"
+    loads: LoadModel = "impedance"
+    frequency: float | None = None
+    accept: Sequence[str] = ()  # unsupported models by name, and "initialisation"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "accept", tuple(self.accept))
+
+
+def load_case(
+    case: Case, fault_buses: Sequence[str] = (), load_buses: Sequence[str] = ()
+) -> LoadedCase:
+    """Load a case, with a dormant fault and at least an empty load at each of the given buses."""
+    # Bad numbers are found from the results, and reported with their cause.
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        if case.source in bundled.names():
+            if case.dynamics or case.frequency:
+                raise CaseError(f"{case.source} has its own dynamics and frequency. Give neither.")
+            return _start(case, bundled.build(case.source), None, fault_buses, load_buses)
+        try:
+            system, tables = read_case(case.source, case.dynamics, case.frequency, case.accept)
+            return _start(case, system, tables, fault_buses, load_buses)
+        except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+            raise CaseError(f"ANDES cannot use this case: {error!r}.", case.source) from error
+
+
+def _start(
+    case: Case,
+    system: System,
+    tables: Tables | None,
+    fault_buses: Sequence[str],
+    load_buses: Sequence[str],
+) -> LoadedCase:
+    notes = tables.notes + steady_state.replaced_values(system) if tables else []
+    _disarm_events(system)
+    _add_devices(system, fault_buses, load_buses)
+    for kind, letter in (("impedance", "z"), ("current", "i")):
+        for power in "pq":
+            setattr(system.PQ.config, f"{power}2{letter}", float(case.loads == kind))
+    system.PQ.config.p2p = system.PQ.config.q2q = float(case.loads == "power")
+    power_flow.solve_power_flow(system)
+    if tables and tables.solved:
+        vm, va, bus = power_flow.difference_from_file(system)
+        if vm > _SAME_PU or va > _SAME_DEGREES:
+            sizes = f"by up to {vm:.2g} pu and {va:.2g}°, most at {bus}"
+            notes.append(f"The power flow differs from the voltages in the file {sizes}.")
+    steady_state.initialise(system)
+    notes += steady_state.raised_limits(system) if tables else []
+    if not system.TDS.test_ok:
+        cause = f"do not start in a steady state. {steady_state.why_not_steady(system)}"
+        finite = np.isfinite(steady_state.residuals(system)).all()
+        if not (finite and {name.lower() for name in case.accept} & set(_INITIALISATION)):
+            advice = "To run anyway, add `accept: [initialisation]`."
+            advice = advice if finite else "Look for a parameter of 0 in those models."
+            raise CaseError("\n  ".join([f"the dynamics {cause} {advice}", *notes]))
+        notes.insert(0, f"The dynamics {cause}")
+    return LoadedCase(system, *describe(system, tables.circuits if tables else {}), notes)
+
+
+def _disarm_events(system: System) -> None:
+    """Some cases bring their own trips and faults. Only the scenario's may happen."""
+    for model in system.TimedEvent.models.values():
+        model.u.v[:] = [0] * model.n
+
+
+def _add_devices(system: System, fault_buses: Sequence[str], load_buses: Sequence[str]) -> None:
+    for index, label, kv in zip(system.Bus.idx.v, system.Bus.name.v, system.Bus.Vn.v, strict=True):
+        name = bus_name(index)
+        if {name, str(label)} & set(fault_buses):
+            system.add("Fault", {"idx": name, "bus": index, "tf": _NEVER, "tc": 2 * _NEVER})
+        served = zip(system.PQ.bus.v, system.PQ.u.v, strict=True)
+        if {name, str(label)} & set(load_buses) and (index, 1) not in served:
+            system.add("PQ", {"bus": index, "Vn": kv, "p0": 0.0, "q0": 0.0})

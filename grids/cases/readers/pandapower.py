@@ -1,0 +1,228 @@
+"""pandapower networks, taken from the bus-branch model that pandapower itself solves."""
+
+import copy
+import itertools
+import json
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from grids.cases.readers.tables import BUSES, Row, Tables
+from grids.cases.typical import NO_LIMIT
+from grids.network.errors import CaseError
+
+_UNSUPPORTED = ("dcline", "tcsc", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "xward")
+_ISOLATED = 4
+
+
+def read(data: dict[str, Any], name: str) -> Tables:
+    """Read what `pandapower.to_json` wrote."""
+    net = read_net(data, name)
+    with _blaming(name):
+        tables = convert(net, name)
+    tables.notes += controller_notes(data, name)
+    return tables
+
+
+def controller_notes(data: dict[str, Any], name: str) -> list[str]:
+    """Say so if the file has controllers, which `read_net` leaves out."""
+    with _blaming(name):
+        controllers = _content(data).get("controller")
+        if controllers and json.loads(controllers["_object"])["index"]:
+            return ["pandapower's controllers are not run; taps stay where they are."]
+    return []
+
+
+def read_net(data: dict[str, Any], name: str) -> Any:
+    """Return the net that `pandapower.to_json` wrote, without results, controllers or code."""
+    import pandapower
+
+    with _blaming(name):
+        plain = {
+            key: kept
+            for key, value in _content(data).items()
+            if not key.startswith(("controller", "res_", "_"))
+            and (kept := _data_only(value)) is not None
+        }
+        envelope = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": plain}
+        net = pandapower.from_json_string(json.dumps(envelope), convert=True)
+        if len(net.bus) > BUSES:
+            raise CaseError(f"the case passes the limit of {BUSES:,} buses.")
+    return net
+
+
+def _content(data: dict[str, Any]) -> Any:
+    return json.loads(data["_object"]) if isinstance(data["_object"], str) else data["_object"]
+
+
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except CaseError as error:
+        raise CaseError(str(error).removeprefix(f"{name}: "), name) from error
+    except Exception as error:
+        raise CaseError(f"pandapower cannot read this: {error!r}.", name) from error
+
+
+def _data_only(value: Any) -> Any:
+    """Keep numbers, text and tables. The rest are objects, for which pandapower would run code."""
+    if isinstance(value, dict) and value.get("_class") == "DataFrame":
+        table = json.loads(value["_object"])
+        table["data"] = [list(map(_data_only, row)) for row in table["data"]]
+        types = {key: str(kind) for key, kind in value.get("dtype", {}).items()}
+        frame = {"_module": "pandas.core.frame", "_class": "DataFrame", "orient": "split"}
+        kept = {key: table[key] for key in ("columns", "index", "data")}
+        flat = not value.get("is_multiindex") and '"_module"' not in json.dumps(kept)
+        return frame | {"_object": json.dumps(kept), "dtype": types} if flat else None
+    if isinstance(value, dict) and value.get("_module") == "numpy":
+        return float(value["_object"]) if value["_class"].startswith(("int", "float")) else None
+    return None if "_module" in str(value) else value
+
+
+def convert(net: Any, name: str = "") -> Tables:
+    """Buses are numbered by their names if those are distinct whole numbers, or else by index."""
+    net = copy.deepcopy(net)
+    tables = Tables(float(net.sn_mva), float(net.f_hz), solved=True, place=name)
+    for kind in _UNSUPPORTED:
+        if kind in net and (count := int(net[kind].in_service.sum())):
+            tables.unsupported[kind] = f"{kind} ({count} in service)"
+            net[kind] = net[kind].iloc[:0]
+    solve(net)
+    buses = add_buses(net, tables)
+    _branches(net, tables, buses)
+    _injections(net, tables, buses)
+    return tables
+
+
+def solve(net: Any) -> None:
+    import pandapower
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            pandapower.runpp(net, numba=False, calculate_voltage_angles=True, max_iteration=30)
+        except Exception as error:
+            raise CaseError(f"pandapower's own power flow fails: {error}") from error
+
+
+def add_buses(net: Any, tables: Tables) -> dict[int, Any]:
+    """Add the energised buses, and return their numbers by row of pandapower's solved model."""
+    from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, VA, VM
+
+    names = [str(name).removesuffix(".0") for name in net.bus.name]
+    numbered = all(map(str.isdecimal, names)) and len(set(map(int, names))) == len(names)
+    numbers = list(map(int, names if numbered else net.bus.index))
+    members: dict[int, list[int]] = {}
+    for position, index in enumerate(net.bus.index):
+        members.setdefault(int(net._pd2ppc_lookups["bus"][index]), []).append(position)
+    buses: dict[int, Any] = {}
+    spare = itertools.count(max(numbers) + 1)
+    for row, data in enumerate(net._ppc["bus"].tolist()):
+        if data[BUS_TYPE] == _ISOLATED:
+            continue
+        # pandapower adds buses of its own, at star points and behind open switches.
+        first = members.get(row, [None])[0]
+        buses[row] = bus = next(spare) if first is None else numbers[first]
+        label = names[first] if first is not None and names[first] not in ("None", "nan") else bus
+        tables.bus(bus, data[BASE_KV], name=str(label), v0=data[VM], a0=math.radians(data[VA]))
+        if data[GS] or data[BS]:
+            tables.shunt(bus, complex(data[GS], data[BS]) / tables.base_mva)
+    fused = [f"{numbers[i]} into {buses[row]}" for row in buses for i in members.get(row, [])[1:]]
+    tables.note("Buses that closed switches join are merged", fused)
+    dead = [numbers[i] for row, group in members.items() if row not in buses for i in group]
+    tables.note("Buses with no supply are left out", dead)
+    return buses
+
+
+def _branches(net: Any, tables: Tables, buses: dict[int, Any]) -> None:
+    from pandapower.pypower import idx_brch as column
+
+    for data in net._ppc["branch"].real.tolist():
+        start, end = (buses.get(int(data[i])) for i in (column.F_BUS, column.T_BUS))
+        if start is None or end is None or start == end:
+            continue
+        if data[column.BR_R_ASYM] or data[column.BR_X_ASYM]:
+            raise CaseError(
+                f"the impedance between buses {start} and {end} differs by direction. "
+                "Make rft_pu equal to rtf_pu, and xft_pu to xtf_pu."
+            )
+        tables.branch(
+            start,
+            end,
+            r=data[column.BR_R],
+            x=data[column.BR_X],
+            g=data[column.BR_G],
+            b=data[column.BR_B],
+            g2=data[column.BR_G_ASYM] / 2,
+            b2=data[column.BR_B_ASYM] / 2,
+            tap=data[column.TAP] or 1.0,
+            phi=math.radians(data[column.SHIFT]),
+            u=int(data[column.BR_STATUS]),
+        )
+
+
+def _injections(net: Any, tables: Tables, buses: dict[int, Any]) -> None:
+    from pandapower.pypower.idx_bus import PD, QD, VA, VM
+
+    solved, row_of, base = net._ppc["bus"], net._pd2ppc_lookups["bus"], tables.base_mva
+    demand = solved[:, PD] + 1j * solved[:, QD]
+    # Loads that depend on voltage are taken at what they draw in the solution.
+    drawn = np.nan_to_num(net.res_load.p_mw + 1j * net.res_load.q_mvar)
+    nominal = (net.load.p_mw + 1j * net.load.q_mvar) * net.load.scaling * net.load.in_service
+    np.add.at(demand, row_of[net.load.bus.to_numpy(int)], drawn - nominal.to_numpy())
+    regulated, fixed = set(), []
+    for kind in ("ext_grid", "gen", "sgen"):
+        for index, unit in net[kind].iterrows():
+            row = int(row_of[unit.bus])
+            if not unit.in_service or row not in buses:
+                continue
+            result = net[f"res_{kind}"].loc[index]
+            power, most = complex(result.p_mw, result.q_mvar), _given(unit, "max_p_mw")
+            if kind == "sgen":
+                # pandapower's converters make the first unit of a bus a gen and the others sgens.
+                if row not in regulated or most is None:
+                    fixed.append(buses[row])
+                    continue
+                demand[row] += power
+            regulated.add(row)
+            slack = kind == "ext_grid" or (kind == "gen" and unit.slack)
+            angle = math.radians(solved[row, VA]) if slack else None
+            limits = {"pmax": most / base} if most is not None else {}
+            if rating := _given(unit, "sn_mva"):
+                limits["Sn"] = rating
+            tables.generator(buses[row], power / base, float(solved[row, VM]), angle, **limits)
+    _share_among_units(tables)
+    tables.note("Static generators (sgen) count as negative load at buses", fixed)
+    for row, bus in buses.items():
+        if abs(demand[row]) > 1e-9:
+            tables.load(bus, complex(demand[row]) / base)
+
+
+def _share_among_units(tables: Tables) -> None:
+    """Share a bus's reactive power, and a slack bus's active power, by the size of its units.
+
+    pandapower gives it all to one unit, which may be far too small to carry it.
+    """
+    plants: dict[Any, list[Row]] = {}
+    for unit in tables.of("Slack", "PV"):
+        plants.setdefault(unit["bus"], []).append(unit)
+    for units in plants.values():
+        sizes = np.array([unit.get("pmax", 0.0) for unit in units])
+        known = sizes.min() > 0 and sizes.max() * tables.base_mva < NO_LIMIT
+        shares = sizes / sizes.sum() if known else np.full(len(units), 1 / len(units))
+        for key in ("p0", "q0") if known and "a0" in units[0] else ("q0",):
+            total = sum(unit[key] for unit in units)
+            for unit, share in zip(units, shares.tolist(), strict=True):
+                unit[key] = total * share
+
+
+def _given(unit: Any, column: str) -> float | None:
+    value = unit.get(column)
+    return None if value is None or value != value else float(value)

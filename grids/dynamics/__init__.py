@@ -1,0 +1,1 @@
+"""ANDES systems: their models, steady state, two engines, simulation and linearisation."""

@@ -1,0 +1,85 @@
+"""Names the parts of an initialised ANDES system, and describes them as a `Network`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from grids.dynamics.systems import System
+from grids.network import Branch, Bus, Generator, Load, Network, branch_names, bus_name, word
+
+# ANDES's group and index for each branch and generator, by name.
+Devices = dict[str, tuple[str, Any]]
+
+
+@dataclass
+class LoadedCase:
+    """An initialised ANDES system, with the names that the project gives to its parts."""
+
+    system: System
+    network: Network
+    devices: Devices
+    # Each way in which what is simulated differs from what a user's files say.
+    notes: list[str] = field(default_factory=list)
+
+
+def describe(system: System, circuits: Mapping[Any, str]) -> tuple[Network, Devices]:
+    """`circuits` has the case's own circuit ids, by line, where it has any."""
+    bus, line, load = system.Bus, system.Line, system.PQ
+    buses = [
+        Bus(bus_name(index), str(label), float(kv), word(area or 1), float(vm), float(va))
+        for index, label, kv, area, vm, va in zip(
+            bus.idx.v, bus.name.v, bus.Vn.v, bus.area.v, bus.v.v, bus.a.v, strict=True
+        )
+    ]
+    ends = [(bus_name(i), bus_name(j)) for i, j in zip(line.bus1.v, line.bus2.v, strict=True)]
+    ids = [circuits.get(index, "") for index in line.idx.v]
+    names = branch_names(ends, ids)
+    # As in ANDES's equations: 1e-8 is added to r and x, and both ends have the first end's shunt.
+    columns = [line.r.v + 1e-8, line.x.v + 1e-8, 2 * line.gh.v, 2 * line.bh.v, line.tap.v]
+    numbers = np.column_stack([*columns, line.phi.v]).tolist() if line.n else []
+    branches = [
+        Branch(name, *pair, *row, closed=bool(closed), circuit=own)  # type: ignore[misc]
+        for name, pair, row, closed, own in zip(names, ends, numbers, line.ue.v, ids, strict=True)
+    ]
+    devices = {name: ("Line", index) for name, index in zip(names, line.idx.v, strict=True)}
+    generators = _generators(system, devices)
+    loads = [
+        Load(bus_name(index), float(on * p), float(on * q))
+        for index, on, p, q in zip(load.bus.v, load.ue.v, load.Ppf.v, load.Qpf.v, strict=True)
+    ]
+    frequency, base = float(system.config.freq), float(system.config.mva)
+    return Network(frequency, base, buses, branches, generators, loads), devices
+
+
+def _generators(system: System, devices: Devices) -> list[Generator]:
+    """List every source: machines and converters, then what stayed a static generator."""
+    generators, replaced = [], set()
+    statics = system.StaticGen.models.values()
+    units = {i: unit for m in statics for i, unit in zip(m.idx.v, m.subidx.v, strict=True)}
+    for group in ("SynGen", "RenGen", "DG", "StaticGen"):
+        for model in system.groups[group].models.values():
+            for i, index in enumerate(model.idx.v):
+                if group == "StaticGen" and index in replaced:
+                    continue
+                static = index if group == "StaticGen" else model.gen.v[i]
+                replaced.add(static)
+                bus = bus_name(model.bus.v[i])
+                name = _generator_name(bus, units[static], devices)
+                devices[name] = (group, index)
+                rating = float(model.Sn.v[i] / system.config.mva)
+                inertia = float(model.M.v[i]) if group == "SynGen" else 0.0
+                power = float((model.p if group == "StaticGen" else model.p0s).v[i])
+                power *= float(model.gammap.v[i]) if hasattr(model, "gammap") else 1.0
+                on = bool(model.ue.v[i])
+                generators.append(Generator(name, bus, rating, power, inertia, on))
+    return generators
+
+
+def _generator_name(bus: str, unit: Any, taken: dict[str, Any]) -> str:
+    """Return `gen102_1`: the bus, then PSS/E's machine id or the next free number."""
+    stem = f"gen{bus.removeprefix('bus')}_"
+    own = [] if unit is None or unit != unit else [stem + word(unit)]
+    candidates = (stem + str(number) for number in range(1, len(taken) + 2))
+    return next(name for names in (own, candidates) for name in names if name not in taken)

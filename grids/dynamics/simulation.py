@@ -1,0 +1,208 @@
+"""A time-domain simulation of a loaded case: fixed steps, events between them, and collapse."""
+
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from grids.dynamics.engines import Engine
+from grids.dynamics.parts import LoadedCase
+from grids.dynamics.switchgear import Switchgear
+from grids.network import Array
+from grids.network.events import Event, Fault, LoadChange, Switch
+from grids.network.loads import Demand, Wander
+
+# After an event comes one step this short, as in ANDES, in which the network's values jump.
+JUMP = 1e-4
+_SAME_TIME = 1e-9
+# pu of speed. The models assume nearly nominal frequency, and mean nothing this far from it.
+_RUNAWAY = 0.5
+MACHINE_VARIABLES = ("delta", "omega", "Pe", "tm")
+
+
+@dataclass
+class Trace:
+    """The grid after each of some steps. A dead bus has no voltage."""
+
+    step: Array  # counted from 0
+    vm: Array
+    va: Array
+    freq: Array
+    machines: Array  # shaped (steps, machines, MACHINE_VARIABLES)
+    closed: Array  # the branches, then the generators
+
+    def rows(self, rows: slice | Array) -> "Trace":
+        return Trace(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @staticmethod
+    def join(traces: list["Trace"]) -> "Trace":
+        if len(traces) == 1:
+            return traces[0]
+        parts = ([getattr(trace, field.name) for trace in traces] for field in fields(Trace))
+        return Trace(*map(np.concatenate, parts))
+
+
+class Simulation:
+    """Step k ends at k times `step`. One that ends at an event shows the grid before it."""
+
+    def __init__(
+        self, case: LoadedCase, engine: Engine, step: float, events: Iterable[Event], wander: Wander
+    ) -> None:
+        self.network, self.step = case.network, step
+        self.switchgear = Switchgear(case)
+        self.steps_taken = 0
+        self.collapse: tuple[float, str] | None = None
+        self.machines = [g for g in self.network.generators if case.devices[g.name][0] == "SynGen"]
+        self._engine, self._wander = engine, wander
+        self._pending = deque(sorted(events, key=lambda event: event.time))
+        self._demand = Demand(self.network, self._pending)
+        self._buses = len(self.network.buses)
+        self._watched = self._addresses(case)
+        self._latest = case.system.dae.xy[self._watched]
+        self._freq = np.full(self._buses, self.network.nominal_hz)
+        self._take_topology()
+
+    def now(self) -> Trace:
+        """Return the grid as it stands."""
+        return self._trace(self._latest[None], self._freq[None])
+
+    def switch(self, name: str, closed: bool) -> None:
+        """Operate a breaker before the next step."""
+        if self.switchgear.closed[name] != closed:
+            self._pending.appendleft(Switch(self.steps_taken * self.step, name, closed))
+
+    def setpoints_changed(self) -> None:
+        self._engine.changed(abruptly=False)
+
+    def advance(self, last_step: int) -> Trace:
+        """Take the steps up to and including this one, or until the grid collapses."""
+        traces = []
+        while self.steps_taken < last_step and self.collapse is None:
+            calm = last_step
+            if self._pending:
+                calm = min(calm, int((self._pending[0].time + _SAME_TIME) / self.step))
+            count = calm - self.steps_taken
+            traces.append(self._calm_steps(count) if count > 0 else self._eventful_step())
+        return Trace.join(traces) if traces else self.now().rows(slice(0))
+
+    def _addresses(self, case: LoadedCase) -> Array:
+        system = case.system
+        states = system.dae.n
+        addresses = [states + system.Bus.v.a, states + system.Bus.a.a]
+        for machine in self.machines:
+            index = case.devices[machine.name][1]
+            model = system.SynGen.idx2model(index)
+            variables = [getattr(model, name) for name in MACHINE_VARIABLES]
+            position = model.idx2uid(index)
+            addresses.append([v.a[position] + states * (v.v_code == "y") for v in variables])
+        return np.concatenate(addresses).astype(np.intp)
+
+    def _angles(self, rows: Array) -> Array:
+        return rows[..., self._buses : 2 * self._buses]
+
+    def _calm_steps(self, count: int) -> Trace:
+        times = (self.steps_taken + 1 + np.arange(count)) * self.step
+        demand = self._demand.at(times, self._wander.advance(count))
+        rows = self._integrate(np.full(count, self.step), times, demand)
+        turned = np.diff(self._angles(rows), axis=0, prepend=self._angles(self._latest)[None])
+        return self._accept(rows, self.network.nominal_hz + turned / (2 * np.pi * self.step))
+
+    def _eventful_step(self) -> Trace:
+        """Take one step in parts, around the events in it. Phase jumps are not frequency."""
+        time, end = self.steps_taken * self.step, (self.steps_taken + 1) * self.step
+        wander = self._wander.advance(1)
+        row, turned, smooth = self._latest, np.zeros(self._buses), 0.0
+        while time < end - _SAME_TIME:
+            jumps = self._apply_events(time)
+            until = min(end, self._pending[0].time if self._pending else end)
+            until = min(until, time + JUMP) if jumps else until
+            times = np.array([until])
+            rows = self._integrate(times - time, times, self._demand.at(times, wander))
+            if not len(rows):
+                return self.now().rows(slice(0))
+            if not jumps:
+                turned += self._angles(rows[0] - row)
+                smooth += until - time
+            row, time = rows[0], until
+        freq = self.network.nominal_hz + turned / (2 * np.pi * smooth) if smooth else self._freq
+        return self._accept(row[None], freq[None])
+
+    def _apply_events(self, time: float) -> bool:
+        """Apply the events that are due, and return whether any makes the network jump."""
+        jumps = False
+        while self._pending and self._pending[0].time <= time + _SAME_TIME:
+            match event := self._pending.popleft():
+                case Switch():
+                    jumps |= self.switchgear.switch(event.name, event.closed)
+                case Fault():
+                    self.switchgear.fault(event)
+                    jumps = True
+                case LoadChange():
+                    jumps |= not event.over
+        if jumps:
+            self._take_topology()
+            self._engine.changed(abruptly=True)
+        return jumps
+
+    def _take_topology(self) -> None:
+        gear = self.switchgear
+        self._closed = np.array(list(gear.closed.values()), dtype=float)
+        self._running = np.array([gear.closed[machine.name] for machine in self.machines], bool)
+        groups: dict[int, list[int]] = {}
+        for position, machine in enumerate(self.machines):
+            if gear.closed[machine.name]:
+                island = gear.islands[self.network.bus_index[machine.bus]]
+                groups.setdefault(island, []).append(position)
+        self._synchronous = [np.array(group) for group in groups.values() if len(group) > 1]
+
+    def _integrate(self, steps: Array, times: Array, demand: Array) -> Array:
+        """Return the rows of the steps that the grid survives."""
+        if not self.switchgear.energised.any():
+            self.collapse = (float(times[0] - steps[0]), "no generator is left in service")
+            return np.empty((0, len(self._watched)))
+        rows = self._engine.advance(steps, demand, self._watched)
+        if len(rows) < len(steps):
+            latest = rows[-1] if len(rows) else self._latest
+            voltage = np.where(self.switchgear.energised, latest[: self._buses], np.inf)
+            weakest = self.network.buses[voltage.argmin()]
+            self.collapse = (
+                float(times[len(rows)]),
+                "the network equations have no solution, even with smaller steps. The lowest "
+                f"voltage was {voltage.min():.2f} pu, at {weakest.name}",
+            )
+        for group in self._synchronous:
+            rotors = rows[:, 2 * self._buses :: len(MACHINE_VARIABLES)][:, group]
+            slipped = np.flatnonzero(np.ptp(rotors, axis=1) > np.pi)
+            if len(slipped):
+                angles = rotors[slipped[0]]
+                ahead, behind = (
+                    self.machines[group[i]] for i in (angles.argmax(), angles.argmin())
+                )
+                cause = f"{ahead.name} lost synchronism: it is 180° ahead of {behind.name}"
+                self.collapse, rows = (float(times[slipped[0]]), cause), rows[: slipped[0]]
+        speeds = rows[:, 2 * self._buses + 1 :: len(MACHINE_VARIABLES)]
+        if (away := (np.abs(speeds - 1) > _RUNAWAY) & self._running).any():
+            row, machine = np.argwhere(away)[0]
+            cause = f"{self.machines[machine].name} is more than {_RUNAWAY:.0%} off its rated speed"
+            self.collapse, rows = (float(times[row]), cause), rows[:row]
+        return rows
+
+    def _accept(self, rows: Array, freq: Array) -> Trace:
+        if len(rows):
+            self._latest, self._freq = rows[-1], freq[-1]
+            self.steps_taken += len(rows)
+        return self._trace(rows, freq)
+
+    def _trace(self, rows: Array, freq: Array) -> Trace:
+        """Describe the steps up to the one just taken."""
+        count, live = len(rows), self.switchgear.energised
+        machines = rows[:, 2 * self._buses :]
+        return Trace(
+            np.arange(self.steps_taken - count, self.steps_taken) + 1,
+            rows[:, : self._buses] * live,
+            self._angles(rows),
+            np.where(live, freq, np.nan),
+            machines.reshape(count, len(self.machines), len(MACHINE_VARIABLES)),
+            np.broadcast_to(self._closed, (count, len(self._closed))),
+        )

@@ -1,0 +1,85 @@
+"""Applies breaker operations, faults and set-points to an ANDES system."""
+
+from typing import Literal
+
+import numpy as np
+
+from grids.dynamics.parts import LoadedCase
+from grids.network import Array
+from grids.network.events import Fault
+
+
+class Switchgear:
+    def __init__(self, case: LoadedCase) -> None:
+        self._case, self._system = case, case.system
+        network = case.network
+        self.closed = {part.name: part.closed for part in network.branches}
+        self.closed |= {part.name: part.closed for part in network.generators}
+        self._in_service = self._system.Bus.u.v.astype(bool)
+        self.energised = self._in_service.copy()
+        self._before_fault: Array | None = None
+        self._initial: dict[tuple[str, str], float] = {}
+        self._find_islands()
+
+    def switch(self, name: str, closed: bool) -> bool:
+        """Operate a breaker, and return whether it moved."""
+        if self.closed[name] == closed:
+            return False
+        self.closed[name] = closed
+        self._system.set_status(*self._case.devices[name], int(closed))
+        self._find_islands()
+        return True
+
+    def fault(self, event: Fault) -> None:
+        system, faults = self._system, self._system.Fault
+        position = faults.idx2uid(event.bus)
+        if event.impedance is not None:
+            if not faults.uf.v.any():
+                self._before_fault = system.dae.y.copy()
+            admittance = 1 / event.impedance
+            faults.gf.v[position], faults.bf.v[position] = admittance.real, admittance.imag
+        elif self._before_fault is not None:
+            self._restart_from(self._before_fault)
+        faults.uf.v[position] = event.impedance is not None
+
+    def adjust(self, machine: str, setpoint: Literal["pref", "vref"], change: float) -> None:
+        """Set a machine's power or voltage reference to its initial value plus `change`."""
+        system, index = self._system, self._case.devices[machine][1]
+        if (machine, setpoint) not in self._initial:
+            self._initial[machine, setpoint] = system.SynGen.get_setpoint(system, index, setpoint)
+        value = self._initial[machine, setpoint] + change
+        system.SynGen.set_setpoint(system, index, setpoint, value)
+
+    def _restart_from(self, before: Array) -> None:
+        """Guess the grid after a fault: as it was before, turned as far as each island has turned.
+
+        From the fault's own voltages and angles, Newton's method often finds the false solution
+        that the power equations have at zero voltage.
+        """
+        y, angles = self._system.dae.y, self._system.Bus.a.a
+        turned = y[angles] - before[angles]
+        y[:] = before
+        for island in np.unique(self.islands):
+            within = self.islands == island
+            y[angles[within]] += np.median(turned[within])
+
+    def _find_islands(self) -> None:
+        """Take the buses that no generator feeds out of the equations, and others back in."""
+        system, network = self._system, self._case.network
+        self.islands = network.islands({name for name, on in self.closed.items() if not on})
+        fed = [network.bus_index[g.bus] for g in network.generators if self.closed[g.name]]
+        energised = np.isin(self.islands, self.islands[fed]) & self._in_service
+        angle, magnitude = system.Bus.a.a, system.Bus.v.a
+        for bus in np.flatnonzero(energised != self.energised):
+            system.set_status("Bus", system.Bus.idx.v[bus], int(energised[bus]))
+            live = np.flatnonzero(self.energised & (self.islands == self.islands[bus]))
+            if energised[bus] and len(live):
+                # Its angle stood still while the grid's drifted, so restart it from a neighbour's.
+                neighbours = network.ends[::-1][network.ends == bus]
+                near = next((other for other in neighbours if other in live), live[0])
+                system.dae.y[[angle[bus], magnitude[bus]]] = system.dae.y[
+                    [angle[near], magnitude[near]]
+                ]
+        self.energised = energised
+        if system.conn._dirty:
+            system.conn.check_connectivity(info=False)

@@ -1,0 +1,1 @@
+"""Linear models: swing equations, load-frequency control and ring-downs."""

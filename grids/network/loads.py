@@ -1,0 +1,49 @@
+"""Demand over time: the case's loads, with their scheduled changes and random wander."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from grids.network.elements import Array, Network
+from grids.network.events import Event, LoadChange
+
+
+class Wander:
+    """Independent Ornstein-Uhlenbeck processes, discretised exactly. They start at zero."""
+
+    def __init__(
+        self, count: int, deviation: float, memory: float, step: float, random: np.random.Generator
+    ) -> None:
+        self._decay = np.exp(-step / memory)
+        self._kick = deviation * np.sqrt(-np.expm1(-2 * step / memory))
+        self._random = random
+        self._state = np.zeros(count)
+
+    def advance(self, steps: int) -> Array:
+        """Return the next values, a row per step."""
+        if not self._kick:
+            return np.zeros((steps, len(self._state)))
+        rows = self._kick * self._random.standard_normal((steps, len(self._state)))
+        for row in rows:
+            row += self._decay * self._state
+            self._state = row
+        self._state = self._state.copy()
+        return np.asarray(rows)
+
+
+class Demand:
+    """The complex power of each load at its initial voltage."""
+
+    def __init__(self, network: Network, events: Iterable[Event]) -> None:
+        self._initial = np.array([complex(load.p, load.q) for load in network.loads])
+        self._changes = [event for event in events if isinstance(event, LoadChange)]
+
+    def at(self, times: Array, wander: Array | float = 0.0) -> Array:
+        """Return a row per time. A step has not yet happened at its own instant."""
+        power = np.tile(self._initial, (len(times), 1))
+        for event in self._changes:
+            elapsed = times - event.time
+            if (elapsed > 0).any():
+                share = np.clip(elapsed / event.over, 0, 1) if event.over else elapsed > 1e-9
+                power[:, list(event.change)] += np.outer(share, list(event.change.values()))
+        return np.asarray(power * (1 + wander))

@@ -1,0 +1,219 @@
+"""Khalid and Peng's two papers on oscillation monitoring under data injection."""
+
+from typing import Any
+
+import numpy as np
+
+from cosim.api.reproduce import Reproduction, verdict
+from cosim.charts import Table
+from cosim.streams import Array
+from grids.linear.ringdown import MODE_SETS
+from scenarios.papers.oscillation import grid, published
+from scenarios.papers.oscillation.trials import (
+    ATTACKS,
+    FLEETS,
+    MONITORS,
+    Trial,
+    run_ambient,
+    run_trial,
+)
+
+_CASES = ("none", *ATTACKS)
+_WORST_DAMPING = {"TFMP": 0.6, "BAF": 1.0}  # points
+_PAPERS_DAMPING = 0.25  # points; the most that rounds to their figure
+_BASELINE_SEEDS = 5
+_LOUD = ("noise", "high energy", "replay")
+Trials = dict[str, list[Trial]]
+
+
+def reproduce(r: Reproduction) -> None:
+    """Khalid and Peng, "Immunity Towards Data-Injection Attacks Using Multi-sensor Track
+    Fusion-Based Model Prediction" (TFMP) and "A Bayesian Algorithm to Enhance the Resilience of
+    WAMS Applications Against Cyber Attacks" (BAF). Their data are not public: the three mode sets
+    are synthetic stand-ins, and the 39-bus grid is another model of the same network."""
+    seeds = [1000 * r.seed + number for number in range(1 if r.quick else 20)]
+    trials: Trials = {}
+    for name in FLEETS:
+        chosen = seeds[:10] if name == "oman" else seeds
+        tasks = [(name, seed, seed in seeds[:_BASELINE_SEEDS]) for seed in chosen]
+        trials[name] = r.map(run_trial, tasks, f"Mode set {name}")
+    _accuracy(r, trials)
+    _detection(r, trials)
+    _ambient(r, seeds[:10])
+    _grid(r, r.map(grid.run_grid, seeds, "39-bus grid"))
+    published.new_zealand(r)
+    published.oman(r)
+
+
+def _own_checks(r: Reproduction, rows: list[list[str]]) -> None:
+    caption = "The papers claim none of these, so they get no verdict."
+    r.section("", Table("Our own checks", ["Check", "Measured"], rows, caption))
+
+
+def _rms(values: Any) -> Array:
+    """Return the RMS over seeds. A mode that was not found makes it NaN, which meets no limit."""
+    return np.asarray(np.sqrt(np.mean(np.square(values), axis=0)))
+
+
+def _accuracy(r: Reproduction, trials: Trials) -> None:
+    rms = {
+        (name, *key): _rms([trial.errors[key] for trial in seeds if key in trial.errors])
+        for name, seeds in trials.items()
+        for key in seeds[0].errors
+    }
+    methods = [f"{monitor}{gate}" for monitor in MONITORS for gate in ("", " ungated")]
+    rows, ratios = [], []
+    for name, seeds in trials.items():
+        weakest = int(np.argmin([damping for _, damping in MODE_SETS[name]]))
+        # Both ring-downs count, and the truth has both kinds of noise, so the larger bound holds.
+        both = np.sum(np.array([trial.bounds for trial in seeds]) ** -2, axis=1) ** -0.5
+        bound = float(_rms(both.max(axis=1)).max())
+        for case in _CASES:
+            worst = [rms[name, method, case][:, 1].max() for method in methods]
+            fits = np.abs([trial.errors["Prony", case][weakest, 1] for trial in seeds])
+            fit = float(np.median(np.nan_to_num(fits, nan=np.inf)))
+            rows.append([name, case, *worst, fit if fit < np.inf else "fails", bound])
+            if case != "none":
+                ratios.append(fit / rms[name, "BAF", case][weakest, 1])
+    caption = (
+        "RMS error in points of damping of the worst mode at 35 s, with ring-downs at 5 and 25 s "
+        "and the attack at 26-34 s. The monitors are told nothing: not the number of modes, their "
+        "frequencies or damping, or the noise. Prony reads one attacked PMU, and shows its median "
+        f"error on the least damped mode. The ungated filters have {_BASELINE_SEEDS} seeds at most."
+    )
+    table = Table(
+        "Damping under attack", ["Set", "Attack", *methods, "Prony", "Cramér-Rao"], rows, caption
+    )
+    r.section("Synthetic mode sets", r.save("damping", table))
+    for monitor, limit in _WORST_DAMPING.items():
+        each = np.vstack([rms[name, monitor, case] for name in trials for case in _CASES])
+        slowest = np.max([rms["new-england", monitor, case][0, 1] for case in _CASES])
+        r.claim(
+            f"{monitor} keeps every mode under six attacks (RMS limits: 0.015 Hz, {limit} points, "
+            "and 0.15 points at 0.69 Hz)",
+            "about 0.2 points",
+            f"{each[:, 0].max():.4f} Hz, {each[:, 1].max():.2f} points, and {slowest:.2f} points",
+            verdict(
+                each[:, 1].max() <= _PAPERS_DAMPING,
+                each[:, 0].max() <= 0.015 and each[:, 1].max() <= limit and slowest <= 0.15,
+            ),
+        )
+    r.claim(
+        "Attacks mislead Prony more than BAF",
+        "8.1% against 5.6% in a masquerade",
+        f"in {np.sum(np.greater(ratios, 1))} of {len(ratios)} cases, by a median factor of "
+        f"{np.median(ratios):.0f}",
+        verdict(np.greater(ratios, 1).all(), np.greater(ratios, 1).any()),
+    )
+
+
+def _detection(r: Reproduction, trials: Trials) -> None:
+    rows, checks = [], []
+    for monitor in MONITORS:
+        every = []
+        ringing, fading, clean, holding, ambiguous = {}, [], [], [], []
+        for name, seeds in trials.items():
+            forged = FLEETS[name][1]
+            clean.append(np.mean([trial.false_flags[monitor] for trial in seeds]))
+            holding.append(
+                np.vstack([trial.covered[monitor] for trial in seeds]).mean(axis=0).min()
+            )
+            for attack in ATTACKS:
+                early = np.mean([trial.ringing[monitor, attack] for trial in seeds], axis=0)
+                late = np.mean([trial.fading[monitor, attack][:forged] for trial in seeds])
+                shares = [
+                    early[:forged].mean(),
+                    early[forged:-1].mean(),
+                    early[-1],
+                    late,
+                    clean[-1],
+                ]
+                rows.append([monitor, name, attack, *(round(100 * share) for share in shares)])
+                ringing[f"{name}, {attack}"] = shares[0]
+                every += [shares[0], late]
+                fading += [late] * (attack in _LOUD)
+                ambiguous += [early[-1]] * (FLEETS[name][0] == 2 and attack == "masquerade")
+        r.claim(
+            f"{monitor} names the attacked PMUs (limits: 80% in a ring-down, 90% for noise, energy "
+            "and replay after it, 10% of clean windows)",
+            "every attack is detected",
+            f"at least {min(ringing.values()):.0%} ({min(ringing, key=ringing.__getitem__)}), "
+            f"at least {min(fading):.0%}, and at most {max(clean):.1%}; the subtlest attack in "
+            f"{min(every):.0%}",
+            verdict(min(every) >= 0.95, min(fading) >= 0.9 and max(clean) <= 0.1),
+        )
+        checks += [
+            [f"{monitor} calls a masquerade on one of two PMUs ambiguous", f"{ambiguous[0]:.0%}"],
+            [f"{monitor}'s 95% intervals hold on the mode sets", f"at least {min(holding):.0%}"],
+        ]
+    columns = ["Named", "Others flagged", "Ambiguous", "Named at 46-54 s", "Clean windows flagged"]
+    caption = "In %, for an attack at 26-34 s unless it says otherwise."
+    table = Table("Detection", ["Monitor", "Set", "Attack", *columns], rows, caption)
+    r.section("Who is blamed", r.save("detection", table))
+    _own_checks(r, checks)
+
+
+def _ambient(r: Reproduction, seeds: list[int]) -> None:
+    results = r.map(run_ambient, [(seed, 600) for seed in seeds], "Ambient data")
+    for monitor in MONITORS:
+        worst = _rms([result[monitor][0] for result in results])[:, 1].max()
+        holding = np.vstack([result[monitor][1] for result in results]).mean(axis=0).min()
+        r.claim(
+            f"{monitor} finds the New Zealand modes in 10 minutes of ambient data (limits: 1 point "
+            "RMS, and 85% of intervals)",
+            "a minute suffices",
+            f"{worst:.2f} points, and {holding:.0%} hold",
+            verdict(worst <= _PAPERS_DAMPING, worst <= 1 and holding >= 0.85),
+        )
+
+
+def _grid(r: Reproduction, runs: list[dict[tuple[str, str], grid.Outcome]]) -> None:
+    errors = {key: np.abs([run[key].errors for run in runs]) for key in runs[0]}
+    methods, tables = (*MONITORS, "Prony"), []
+    titles = {"none": "no attack", "paper": "the paper's injections", "masquerade": "a masquerade"}
+    for attack, title in titles.items():
+        rows = []
+        for window, end in enumerate(grid.ENDS.tolist()):
+            row = [end, 100 * grid.true_modes(end == grid.TRIPPED)[0, 1]]
+            if attack == "paper":
+                paper = published.NEW_ENGLAND.get(end)
+                row.append(paper and round(abs(paper - 3.9), 1))
+            for method in methods:
+                found = errors[method, attack][:, window]
+                good = int(np.sum((found <= [0.02, 1]).all(axis=1)))
+                row += [float(np.median(np.nan_to_num(found[:, 1], nan=np.inf))), good]
+            rows.append(["not found" if value == np.inf else value for value in row])
+        columns = ["Until (s)", "True damping (%)", *["Paper's TFMP error"] * (attack == "paper")]
+        columns += [f"{method} {what}" for method in methods for what in ("error", "seeds within")]
+        caption = (
+            f"Median error in points, and how many of {len(runs)} seeds are within 0.02 Hz and 1 "
+            "point. Prony reads bus 16. Line 16-17 is open from 25 to 30 s."
+        )
+        tables.append(
+            r.save(f"grid_{attack}", Table(f"Inter-area mode, {title}", columns, rows, caption))
+        )
+    r.section("The 39-bus grid", *tables)
+    checks = []
+    for monitor in MONITORS:
+        for attack in ("paper", "masquerade"):
+            within = np.asarray((errors[monitor, attack] <= [0.02, 1]).all(axis=2))
+            whole = np.asarray(within.all(axis=0))
+            short = ", ".join(
+                f"{within[:, w].sum()} at {grid.ENDS[w]} s" for w in np.flatnonzero(~whole)
+            )
+            claim = f"{monitor} holds the 39-bus inter-area mode through {titles[attack]}"
+            measured = (
+                f"within 0.02 Hz and 1 point: all {len(runs)} seeds in {whole.sum()} of "
+                f"{len(whole)} windows" + f"; {short}" * bool(short)
+            )
+            if attack == "paper":
+                close = (np.median(errors[monitor, attack][:, :, 1], axis=0) <= 0.1).all()
+                r.claim(claim, "within 0.1 points", measured, verdict(close, whole.any()))
+            else:
+                checks.append([claim, measured])
+        clean = [run[monitor, "none"] for run in runs]
+        every = np.vstack([held for outcome in clean for held in outcome.covered]).mean(axis=0)
+        flags = np.mean([outcome.flagged for outcome in clean])
+        held = f"{every[0]:.0%} for frequency and {every[1]:.0%} for damping; {flags:.1%} flagged"
+        checks.append([f"{monitor}'s 95% intervals hold on the clean 39-bus grid", held])
+    _own_checks(r, checks)
