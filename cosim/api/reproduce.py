@@ -5,10 +5,11 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 from cosim import scenario
 from cosim.api.runs import run
+from cosim.api.verdicts import RULE, Verdict
 from cosim.charts import Chart, Table
 from cosim.errors import InputError, suggest
 from cosim.formats.text import write_csv, write_json
@@ -20,7 +21,6 @@ from cosim.scenario import registry
 from cosim.study import cluster
 
 PAPERS = "cosim.papers"
-Verdict = Literal["reproduced", "partly", "not reproduced"]
 _COLUMNS = ("claim", "paper", "measured", "verdict")
 _PARTS = ("tables", "reproduction.json", "claims.csv", "report.html")
 
@@ -74,7 +74,7 @@ class Reproduction:
         return results
 
     def claim(self, claim: str, paper: str, measured: str, verdict: Verdict) -> None:
-        """Add a row to `claims.csv`. The verdict must follow from what was measured."""
+        """Add a row to `claims.csv`. The verdict comes from `verdicts.judge`."""
         self.claims.append(dict(zip(_COLUMNS, (claim, paper, measured, verdict), strict=True)))
 
     def section(self, title: str, *items: str | Table | Chart) -> None:
@@ -126,7 +126,7 @@ def reproduce(
     with reproduction.resources:
         experiments(reproduction)
     write_csv(folder / "claims.csv", _COLUMNS, reproduction.claims)
-    sections = [Section("", [reproduction.claims_table]), *reproduction.sections]
+    sections = [Section("", [reproduction.claims_table, RULE]), *reproduction.sections]
     citation = " ".join((experiments.__doc__ or "").split())
     write_page(folder / "report.html", paper, citation, reproduction.verdict, sections)
     return reproduction
