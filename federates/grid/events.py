@@ -5,12 +5,12 @@ from typing import Annotated, Self
 
 from pydantic import model_validator
 
-from cosim import Federate, Field, PerUnit, Seconds, SettingError
+from cosim import Federate, Field, Hertz, PerUnit, Seconds, SettingError
 from cosim.settings import Model
 from cosim.units import Amount
 from federates.names import Name, find_branch, find_bus, find_generator
 from grids.network import Network, bus_name
-from grids.network.events import Event, Fault, LoadChange, Switch
+from grids.network.events import Event, Fault, LoadChange, LoadOscillation, Switch
 
 LineName = Annotated[list[Name], Field(min_length=2, max_length=3)] | str
 
@@ -52,6 +52,23 @@ class Load(Model):
     over: Seconds = Field(0.0, ge=0, description="Length of the ramp; 0 is a step")
 
 
+class ForcedOscillation(Model):
+    """A load that swings at one frequency, as a cyclic process or a faulty controller makes it."""
+
+    bus: Name = Field(description="Where its source is")
+    frequency: Hertz = Field(gt=0, le=5, description="Of the swing")
+    amplitude: Amount = Field(description="Its peak, in MW or pu, or in % of the bus's P and Q")
+    duration: Seconds = Field(gt=0, description="From its start to its end")
+    rise: Seconds = Field(0.0, ge=0, description="How long it grows at the start")
+    fall: Seconds = Field(0.0, ge=0, description="How long it fades before the end")
+
+    @model_validator(mode="after")
+    def _edges_fit(self) -> Self:
+        if self.rise + self.fall > self.duration * (1 + 1e-9):
+            raise ValueError("`rise` and `fall` are part of `duration`, and together exceed it.")
+        return self
+
+
 class GridEvent(Model):
     """A time, and one thing that happens then."""
 
@@ -60,11 +77,15 @@ class GridEvent(Model):
     reclose: Reclose | None = None
     fault: BusFault | None = None
     load: Load | None = None
+    oscillation: ForcedOscillation | None = None
 
     @model_validator(mode="after")
     def _one_action(self) -> Self:
-        if sum(part is not None for part in (self.trip, self.reclose, self.fault, self.load)) != 1:
-            raise ValueError("give exactly one of `trip`, `reclose`, `fault` and `load`.")
+        actions = (self.trip, self.reclose, self.fault, self.load, self.oscillation)
+        if sum(action is not None for action in actions) != 1:
+            raise ValueError(
+                "give exactly one of `trip`, `reclose`, `fault`, `load` and `oscillation`."
+            )
         return self
 
 
@@ -72,6 +93,7 @@ def buses_needed(events: Sequence[GridEvent]) -> tuple[list[str], list[str]]:
     """Return where the events need a fault, and where a load."""
     faults = [event.fault.bus for event in events if event.fault]
     loads = [event.load.bus for event in events if event.load and event.load.bus]
+    loads += [event.oscillation.bus for event in events if event.oscillation]
     return [*faults, *map(bus_name, faults)], [*loads, *map(bus_name, loads)]
 
 
@@ -100,6 +122,11 @@ def _resolve(event: GridEvent, network: Network) -> list[Event]:
         return [Fault(event.at, bus, impedance), Fault(event.at + event.fault.duration, bus, None)]
     if event.load:
         return [LoadChange(event.at, _load_change(event.load, network), event.load.over)]
+    if swing := event.oscillation:
+        peak = Load.model_construct(bus=swing.bus, change=swing.amplitude)
+        amplitude = _load_change(peak, network, "oscillation")
+        timing = (swing.frequency, swing.duration, swing.rise, swing.fall)
+        return [LoadOscillation(event.at, amplitude, *timing)]
     if event.reclose:
         return [
             Switch(event.at, find_branch(network, event.reclose.line, "reclose.line").name, True)
@@ -111,18 +138,18 @@ def _resolve(event: GridEvent, network: Network) -> list[Event]:
     return [Switch(event.at, generator.name, False)]
 
 
-def _load_change(load: Load, network: Network) -> dict[int, complex]:
-    bus = load.bus and find_bus(network, load.bus, "load.bus")
+def _load_change(load: Load, network: Network, key: str = "load") -> dict[int, complex]:
+    bus = load.bus and find_bus(network, load.bus, f"{key}.bus")
     chosen = {i: part for i, part in enumerate(network.loads) if bus in (None, part.bus)}
     total = sum(abs(part.p) for part in chosen.values())
     relative = load.change.unit == "%"
     if not chosen or (relative and not total):
-        raise SettingError("load", "there is no load here to change by a share. Give it in MW.")
+        raise SettingError(key, "there is no load here to change by a share. Give it in MW.")
     try:
         active = load.change.to("pu", network.base_mva)
         reactive = load.reactive.to("pu", network.base_mva) if load.reactive else 0.0
     except ValueError as error:
-        raise SettingError("load", str(error)) from None
+        raise SettingError(key, str(error)) from None
     # Where nothing is drawn yet, the change goes to the last load, which is one in service.
     shares = {i: abs(part.p) / total for i, part in chosen.items()} if total else {max(chosen): 1.0}
     return {

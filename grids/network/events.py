@@ -30,4 +30,19 @@ class LoadChange:
     over: float = 0.0
 
 
-Event = Switch | Fault | LoadChange
+@dataclass(frozen=True)
+class LoadOscillation:
+    """Loads, by position in `Network.loads`, swing by P + jQ to either side of their demand.
+
+    The swing grows for the first `rise` seconds of its `duration`, and fades for the last `fall`.
+    """
+
+    time: float
+    amplitude: dict[int, complex]
+    frequency: float
+    duration: float
+    rise: float = 0.0
+    fall: float = 0.0
+
+
+Event = Switch | Fault | LoadChange | LoadOscillation

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from grids.network.elements import Array, Network
-from grids.network.events import Event, LoadChange
+from grids.network.events import Event, LoadChange, LoadOscillation
 
 
 class Wander:
@@ -35,8 +35,10 @@ class Demand:
     """The complex power of each load at its initial voltage."""
 
     def __init__(self, network: Network, events: Iterable[Event]) -> None:
+        events = list(events)
         self._initial = np.array([complex(load.p, load.q) for load in network.loads])
         self._changes = [event for event in events if isinstance(event, LoadChange)]
+        self._oscillations = [event for event in events if isinstance(event, LoadOscillation)]
 
     def at(self, times: Array, wander: Array | float = 0.0) -> Array:
         """Return a row per time. A step has not yet happened at its own instant."""
@@ -46,4 +48,19 @@ class Demand:
             if (elapsed > 0).any():
                 share = np.clip(elapsed / event.over, 0, 1) if event.over else elapsed > 1e-9
                 power[:, list(event.change)] += np.outer(share, list(event.change.values()))
+        for swing in self._oscillations:
+            carrier = np.sin(2 * np.pi * swing.frequency * (times - swing.time))
+            share = envelope(swing, times) * carrier
+            power[:, list(swing.amplitude)] += np.outer(share, list(swing.amplitude.values()))
         return np.asarray(power * (1 + wander))
+
+
+def envelope(swing: LoadOscillation, times: Array) -> Array:
+    """Return the share of its full amplitude that a swing has. Each edge is a raised cosine."""
+
+    def edge(inside: Array, length: float) -> Array:
+        progress = np.clip(inside / length, 0, 1) if length else inside > 0
+        return np.asarray(np.sin(np.pi / 2 * progress.astype(float)) ** 2)
+
+    elapsed = times - swing.time
+    return np.asarray(edge(elapsed, swing.rise) * edge(swing.duration - elapsed, swing.fall))
