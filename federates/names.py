@@ -1,6 +1,6 @@
 """Finds the buses, lines and generators that settings name, or says what was probably meant."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, WithJsonSchema
@@ -18,8 +18,8 @@ def _as_text(given: Any) -> Any:
 Name = Annotated[str, BeforeValidator(_as_text), WithJsonSchema({"type": ["integer", "string"]})]
 
 
-def network_of(stream: Stream, setting: str) -> Network:
-    """Return the network that a stream describes."""
+def network_of(stream: Stream, setting: str = "inputs") -> Network:
+    """Return the network that a stream describes, or raise a `SettingError` about `setting`."""
     if "network" not in stream.meta:
         raise SettingError(setting, "this needs a stream that comes from a grid with a network.")
     return Network.from_json(stream.meta["network"])
@@ -28,30 +28,30 @@ def network_of(stream: Stream, setting: str) -> Network:
 def find_target(stream: Stream, written: str, setting: str, noun: str = "target") -> str:
     """Return the target of a stream that is meant by its name, or by a bus's number or label."""
     buses = stream.meta.get("network", {}).get("buses", [])
-    for name in (written, bus_name(written)):
-        if name in stream.targets:
-            return name
-    labelled = [bus["name"] for bus in buses if bus["label"] == written]
-    if labelled := [name for name in labelled if name in stream.targets]:
-        return _only(labelled, written, setting)
-    hint = suggest(bus_name(written) if written.isdecimal() else written, stream.targets)
-    raise SettingError(setting, f'there is no {noun} "{written}".{hint}')
-
-
-def _only(labelled: list[str], written: str, setting: str) -> str:
-    if len(labelled) > 1:
-        message = f'several buses are labelled "{written}". Name one of {", ".join(labelled[:8])}.'
-        raise SettingError(setting, message)
-    return labelled[0]
+    labels = {bus["name"]: bus["label"] for bus in buses}
+    return _find({target: labels.get(target) for target in stream.targets}, written, setting, noun)
 
 
 def find_bus(network: Network, written: str, setting: str) -> str:
-    if bus_name(written) in network.bus_index:
-        return bus_name(written)
-    if labelled := [bus.name for bus in network.buses if bus.label == written]:
-        return _only(labelled, written, setting)
-    hint = suggest(bus_name(written), network.bus_index)
-    raise SettingError(setting, f'there is no bus "{written}".{hint}')
+    """Return the name of the bus that is meant by its name, number or label."""
+    return _find({bus.name: bus.label for bus in network.buses}, written, setting, "bus")
+
+
+def _find(labels: Mapping[str, str | None], written: str, setting: str, noun: str) -> str:
+    found = _meant(labels, written)
+    if len(found) > 1:
+        message = f'several buses are labelled "{written}". Name one of {", ".join(found[:8])}.'
+        raise SettingError(setting, message)
+    if not found:
+        hint = suggest(bus_name(written) if written.isdecimal() else written, labels)
+        raise SettingError(setting, f'there is no {noun} "{written}".{hint}')
+    return found[0]
+
+
+def _meant(labels: Mapping[str, str | None], written: str) -> list[str]:
+    """Return what a user may mean among these names: a name or a number wins over a label."""
+    named = [name for name in (written, bus_name(written)) if name in labels]
+    return named[:1] or [name for name, label in labels.items() if label == written]
 
 
 def find_branch(network: Network, written: str | Sequence[str], setting: str) -> Branch:
@@ -81,9 +81,9 @@ def find_branch(network: Network, written: str | Sequence[str], setting: str) ->
 def find_generator(network: Network, written: str, setting: str) -> Generator:
     """Find a generator by its name, or by its bus if it is alone there."""
     found = [g for g in network.generators if g.name == written]
-    found = found or [g for g in network.generators if g.bus == bus_name(written)]
-    labelled = {bus.name for bus in network.buses if bus.label == written}
-    found = found or [g for g in network.generators if g.bus in labelled]
+    generating = {g.bus for g in network.generators}
+    buses = _meant({b.name: b.label for b in network.buses if b.name in generating}, written)
+    found = found or [g for g in network.generators if g.bus in buses]
     if len(found) == 1:
         return found[0]
     if found:

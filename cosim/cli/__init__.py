@@ -1,14 +1,15 @@
-"""The `cosim` command. Each module here adds commands, and imports what is heavy only when run."""
+"""The `cosim` command. The modules that add commands import what is heavy only when run."""
 
 import io
 import os
 import signal
 import sys
 from importlib import import_module
-from pkgutil import iter_modules
 
 from cosim.cli.terminal import BAD_INPUT, FAILED, INTERRUPTED, app, complain
 from cosim.errors import InputError, RunError
+
+_COMMANDS = ("catalogue", "new", "papers", "recordings", "runs", "studies")
 
 
 def main() -> None:
@@ -21,8 +22,8 @@ def main() -> None:
         signal.signal(stop, signal.default_int_handler)
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
         signal.signal(signal.SIGHUP, signal.default_int_handler)
-    for module in iter_modules(__path__):
-        import_module(f"{__name__}.{module.name}")
+    for module in _COMMANDS:
+        import_module(f"{__name__}.{module}")
     try:
         app(prog_name="cosim")
     except InputError as error:

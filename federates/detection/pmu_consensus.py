@@ -4,8 +4,7 @@ import numpy as np
 
 from cosim import Block, Detector, Field, Input, SettingError
 from cosim.streams import Array
-from federates.estimation.readings import Terminals
-from federates.names import network_of
+from federates.measurement.phasors import Terminals
 
 
 def spread(start: Array, pairs: Array, cost: Array) -> Array:
@@ -63,19 +62,14 @@ class PmuConsensus(Detector):
     def setup(self) -> None:
         from scipy.special import chdtri
 
-        frames, network = self.frames, network_of(self.frames, "inputs.frames")
-        terminals = Terminals(frames, network)
+        terminals = Terminals(self.frames, "inputs.frames")
+        self._phasors, network = terminals.phasors, terminals.phasors.network
         branches = np.flatnonzero(np.bincount(terminals.branches) == 2)
         if not len(branches):
             raise SettingError("inputs.frames", "no branch has a PMU's current at both ends.")
-        # The terminals are listed branch by branch, the `from` end first.
-        self._ends: Array = np.searchsorted(terminals.branches, branches)[:, None] + [0, 1]
-        self._terminals = terminals
-        ends = [(k.name, (k.from_bus, k.to_bus)) for k in (network.branches[i] for i in branches)]
-        self._pairs = np.array([[frames.targets.index(bus) for bus in pair] for _, pair in ends]).T
-        statuses = [f"{bus}.{name}.closed" for name, pair in ends for bus in pair]
-        self._reported = np.flatnonzero([name in frames for name in statuses])
-        self._status_columns = frames.index(statuses[i] for i in self._reported)
+        ends = np.searchsorted(terminals.branches, branches)[:, None] + [0, 1]
+        self._voltages, self._currents = terminals.voltages[ends], terminals.currents[ends]
+        self._pairs = self._phasors.pmu[self._voltages].T
         self._admittances = y = network.admittances.transpose(2, 0, 1)[branches]
         covariance = terminals.current_noise**2 * np.eye(2)
         covariance = covariance + terminals.voltage_noise**2 * y @ y.conj().mT
@@ -83,11 +77,9 @@ class PmuConsensus(Detector):
         self._whiten = np.linalg.inv(np.linalg.cholesky(limit * covariance))
 
     def score(self, frames: Block) -> Array:
-        voltage, current = (p[:, self._ends, None] for p in self._terminals.phasors(frames.usable))
+        phasors = self._phasors.read(frames)[..., None]
+        voltage, current = phasors[:, self._voltages], phasors[:, self._currents]
         residual = self._whiten @ (current - self._admittances @ voltage)
-        closed = np.ones((len(frames), self._ends.size))
-        closed[:, self._reported] = frames.values[:, self._status_columns]
-        # One end alone cannot declare a branch open, or a PMU could excuse itself from every check.
-        is_open = (closed.reshape(len(frames), -1, 2) < 0.5).all(axis=2)
+        is_open = self._phasors.closed(frames)[:, self._currents[:, 0]] == 0
         mismatch = np.where(is_open, np.nan, (np.abs(residual) ** 2).sum(axis=(2, 3)))
         return consensus_scores(len(self.frames.targets), self._pairs, mismatch.T).T

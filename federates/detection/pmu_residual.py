@@ -4,7 +4,7 @@ import numpy as np
 
 from cosim import Block, Detector, Field, Input, PerUnit
 from cosim.streams import Array
-from federates.measurement.phasors import PhasorModel, stated_noise
+from federates.measurement.phasors import Phasors, stated_noise
 
 
 class PmuResidual(Detector):
@@ -29,11 +29,13 @@ class PmuResidual(Detector):
     def setup(self) -> None:
         from federates.detection.residuals import ResidualTest
 
-        self._model = model = PhasorModel(self.frames)
+        self._model = model = Phasors(self.frames)
         voltage = self.settings.voltage_noise or stated_noise(self.frames, "voltage_noise", 1e-3)
         current = self.settings.current_noise or stated_noise(self.frames, "current_noise", 5e-3)
         deviation = np.where(model.is_current, current, voltage)
-        self._test = ResidualTest(model.matrix, deviation, model.pmu, self.settings.false_alarms)
+        self._test = ResidualTest(
+            model.matrix.toarray(), deviation, model.pmu, self.settings.false_alarms
+        )
 
     def score(self, frames: Block) -> Array:
-        return self._test.scores(*self._model.read(frames), self.settings.most_blamed)
+        return self._test.scores(*self._model.equations(frames), self.settings.most_blamed)

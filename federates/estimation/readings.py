@@ -4,38 +4,8 @@ import numpy as np
 
 from cosim import SettingError, Stream
 from cosim.streams import Array
-from federates.measurement.phasors import stated_noise
+from federates.measurement.phasors import Terminals, stated_noise
 from grids.linear.swing import SwingModel
-from grids.network import Network
-
-
-class Terminals:
-    """The branch ends at which PMUs give both a voltage and a current, and so a power."""
-
-    def __init__(self, frames: Stream, network: Network) -> None:
-        found, columns = [], []
-        for number, branch in enumerate(network.branches):
-            for end, bus in enumerate((branch.from_bus, branch.to_bus)):
-                names = [f"{bus}.vm", f"{bus}.va"]
-                names += [f"{bus}.{branch.name}.im", f"{bus}.{branch.name}.ia"]
-                if all(name in frames for name in names):
-                    found.append((number, end))
-                    columns.append(frames.index(names))
-        self.branches, self.ends = np.array(found, dtype=np.intp).reshape(-1, 2).T
-        self.buses = network.ends[self.ends, self.branches]
-        self._columns = np.array(columns, dtype=np.intp).reshape(-1, 4).T
-        self.voltage_noise = stated_noise(frames, "voltage_noise", 1e-3)
-        self.current_noise = stated_noise(frames, "current_noise", 5e-3)
-
-    def phasors(self, values: Array) -> tuple[Array, Array]:
-        """Return each terminal's voltage, and its current from the bus into the branch."""
-        vm, va, im, ia = (values[..., columns] for columns in self._columns)
-        return vm * np.exp(1j * va), im * np.exp(1j * ia)
-
-    def power(self, values: Array) -> Array:
-        """Return the complex power from each terminal's bus into its branch."""
-        voltage, current = self.phasors(values)
-        return np.asarray(voltage * current.conj())
 
 
 class Readings:
@@ -49,7 +19,7 @@ class Readings:
         buses = len(network.buses)
         self._direct = np.flatnonzero([name in stream for name in model.names])
         self._columns = stream.index(model.names[output] for output in self._direct)
-        self._terminals = terminals = Terminals(stream, network)
+        self._terminals = terminals = Terminals(stream, "inputs.measurements")
         seen = np.bincount(terminals.buses, minlength=buses)
         whole = (seen > 0) & (seen == np.bincount(network.ends.ravel(), minlength=buses))
         self._whole, self._summed = whole, buses + np.flatnonzero(whole)

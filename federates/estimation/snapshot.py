@@ -10,7 +10,7 @@ from pandapower.estimation.state_estimation import StateEstimation
 
 from cosim.streams import Array, wrap_angle
 from federates.estimation.estimates import Status
-from federates.estimation.readings import Terminals
+from federates.measurement.phasors import Terminals
 from grids.network import Network
 from grids.network.topology import Topology
 

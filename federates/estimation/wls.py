@@ -7,7 +7,7 @@ import numpy as np
 from cosim import Block, Channel, Field, Hertz, Quality, SettingError
 from federates.estimation.base import Estimator, Wary
 from federates.estimation.estimates import Change, Estimate
-from federates.estimation.readings import Terminals
+from federates.measurement.phasors import Terminals
 from grids.linear.swing import injections
 from grids.network.topology import Topology
 
@@ -28,7 +28,7 @@ class WlsEstimator(Estimator, Wary):
     def setup(self) -> None:
         super().setup()
         network, frames = self.network, self.measurements
-        self._terminals = Terminals(frames, network)
+        self._terminals = Terminals(frames, "inputs.measurements")
         if not len(self._terminals.buses):
             message = "this needs voltages and branch currents. Read a pmu's frames."
             raise SettingError("inputs.measurements", message)

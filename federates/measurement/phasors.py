@@ -1,10 +1,15 @@
 """The phasors in a stream of PMU frames, and the linear equations that tie them to bus voltages."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
 from cosim import Block, SettingError, Stream
+from cosim.errors import suggest
 from cosim.streams import Array
 from federates.names import network_of
+from grids.network import Network
 
 # Hz or pu; noise-free sensors are taken to have this much, since no model is that exact.
 _LEAST_NOISE = 1e-4
@@ -14,42 +19,144 @@ def stated_noise(stream: Stream, key: str, usual: float) -> float:
     return max(float(stream.meta.get(key, usual)), _LEAST_NOISE)
 
 
-class PhasorModel:
-    """z = H V, with a row for each voltage and current phasor and a column for each bus."""
+class Phasors:
+    """The voltage and current phasors z of a stream of PMU frames, and the matrix H in z = H V.
+
+    A phasor is named as its two channels begin: `bus16` is the voltage there, and
+    `bus16.line16_17` the current from that bus into that line. A `SettingError` about the stream
+    names `setting`.
+    """
+
+    names: list[str]
+    """The phasors, in the order of the columns of z and the rows of H."""
+
+    is_current: Array
+    """Whether each is a current."""
+
+    pmu: Array
+    """The position of each one's PMU in the stream's `targets`."""
 
     def __init__(self, frames: Stream, setting: str = "inputs.frames") -> None:
-        self.network = network = network_of(frames, setting)
+        self._frames, self._setting = frames, setting
         angles = [frames.channels[column] for column in frames.find("va", "ia")]
         angles = [channel for channel in angles if channel.name[:-1] + "m" in frames]
-        if not angles:
-            raise SettingError(setting, "this stream holds no phasors; read a pmu's frames.")
+        self.names = [channel.name.rpartition(".")[0] for channel in angles]
         self.angle_columns = frames.index(channel.name for channel in angles)
         self.magnitude_columns = frames.index(channel.name[:-1] + "m" for channel in angles)
-        self.is_current = np.array([channel.quantity == "ia" for channel in angles])
-        position = {target: i for i, target in enumerate(frames.targets)}
-        # For each phasor, the position of its PMU among the stream's targets.
-        self.pmu = np.array([position[channel.target] for channel in angles])
-        statuses = [channel.name.rpartition(".")[0] + ".closed" for channel in angles]
-        self._switched = np.flatnonzero([name in frames for name in statuses])
-        self._status_columns = frames.index(statuses[row] for row in self._switched)
-        branches = {branch.name: i for i, branch in enumerate(network.branches)}
-        self.matrix = np.zeros((len(angles), len(network.buses)), dtype=complex)
-        for row, channel in enumerate(angles):
-            bus = network.bus_index[channel.target]
-            if channel.quantity == "va":
-                self.matrix[row, bus] = 1
-            else:
-                branch = branches[channel.name.split(".")[1]]
-                ends = network.ends[:, branch]
-                self.matrix[row, ends] = network.admittances[int(bus != ends[0]), :, branch]
+        self.is_current = np.array([channel.quantity == "ia" for channel in angles], dtype=bool)
+        self.pmu = frames.owners[self.angle_columns]
+        self.position = {name: position for position, name in enumerate(self.names)}
 
-    def read(self, frames: Block) -> tuple[Array, Array]:
-        """Return the phasors and a mask of the usable ones: present, and on a closed branch.
+    def __len__(self) -> int:
+        return len(self.names)
 
-        A PMU reports its own breakers, so the equations follow the live topology.
+    @cached_property
+    def network(self) -> Network:
+        """The network that the stream describes."""
+        return network_of(self._frames, self._setting)
+
+    @cached_property
+    def matrix(self) -> Any:
+        """H, as a SciPy sparse array with a column per bus of `network`, for closed branches."""
+        from scipy.sparse import csr_array
+
+        if not self.names:
+            raise SettingError(self._setting, "this stream holds no phasors; read a pmu's frames.")
+        network, (bus, branch, end) = self.network, self.places
+        voltages, currents = np.flatnonzero(~self.is_current), np.flatnonzero(self.is_current)
+        lines = branch[currents]
+        admittances = network.admittances[end[currents], :, lines].T
+        entries = np.concatenate([np.ones(len(voltages), complex), *admittances])
+        rows = np.concatenate([voltages, currents, currents])
+        columns = np.concatenate([bus[voltages], *network.ends[:, lines]])
+        return csr_array((entries, (rows, columns)), shape=(len(self), len(network.buses)))
+
+    @cached_property
+    def places(self) -> Array:
+        """Three rows: each phasor's bus, branch and end (0 is `from`). A voltage has -1 for two."""
+        network = self.network
+        known = {bus: (position, -1, -1) for bus, position in network.bus_index.items()}
+        for number, branch in enumerate(network.branches):
+            for end, bus in enumerate((branch.from_bus, branch.to_bus)):
+                known[f"{bus}.{branch.name}"] = (network.bus_index[bus], number, end)
+        if stray := [name for name in self.names if name not in known]:
+            message = f'the network has no place for "{stray[0]}".{suggest(stray[0], known)}'
+            raise SettingError(self._setting, message)
+        return np.array([known[name] for name in self.names], dtype=np.intp).reshape(-1, 3).T
+
+    def read(self, frames: Block) -> Array:
+        """Return z, with a row per frame. A phasor that is missing or invalid is NaN."""
+        return self.decode(frames.usable)
+
+    def write(self, frames: Block, phasors: Array) -> None:
+        """Put z into a block. Phasors that are NaN, or as they were read, are left untouched."""
+        rows, changed = np.nonzero(np.isfinite(phasors) & (phasors != self.read(frames)))
+        frames.values[rows, self.magnitude_columns[changed]] = np.abs(phasors[rows, changed])
+        frames.values[rows, self.angle_columns[changed]] = np.angle(phasors[rows, changed])
+
+    def closed(self, frames: Block) -> Array:
+        """Return, shaped as z, 1 for a voltage or a closed branch, 0 if open and NaN if unknown.
+
+        A branch is open when a PMU says so and none says otherwise: one end alone could else
+        excuse itself from every check. It is unknown in a frame that lacks all its reports. One
+        whose breaker the stream does not carry is as the network has it.
         """
+        columns, unreported, standing = self._reports
         values = frames.usable
-        phasors = values[:, self.magnitude_columns] * np.exp(1j * values[:, self.angle_columns])
-        usable = np.isfinite(phasors)
-        usable[:, self._switched] &= values[:, self._status_columns] > 0.5
+        states = np.fmax(values[:, columns[0]], values[:, columns[1]])
+        states[:, unreported] = standing
+        return np.where(np.isnan(states), np.nan, states > 0.5)
+
+    def decode(self, values: Array) -> Array:
+        """Like `read`, for a table of the stream's values."""
+        magnitude, angle = values[..., self.magnitude_columns], values[..., self.angle_columns]
+        return np.asarray(magnitude * np.exp(1j * angle))
+
+    def equations(self, frames: Block) -> tuple[Array, Array]:
+        """Return z with zeros for the phasors that H does not describe, and a mask of the rest."""
+        phasors = self.read(frames)
+        usable = np.isfinite(phasors) & (self.closed(frames) == 1)
         return np.where(usable, phasors, 0), usable
+
+    @cached_property
+    def _reports(self) -> tuple[Array, Array, Array]:
+        """The two columns that report each phasor's branch, the phasors with none, their state."""
+        frames = self._frames
+        reports: dict[str, list[int]] = {}
+        for column in frames.find("closed").tolist():
+            reports.setdefault(frames.names[column].split(".")[-2], []).append(column)
+        branches = self.network.branches if "network" in frames.meta else []
+        opened = {branch.name for branch in branches if not branch.closed}
+        lines = [name.partition(".")[2] for name in self.names]
+        found = [reports.get(line, [0]) for line in lines]
+        columns = np.array([[f[0], f[-1]] for f in found], dtype=np.intp).reshape(-1, 2).T
+        unreported = np.flatnonzero([line not in reports for line in lines])
+        return columns, unreported, np.array([lines[i] not in opened for i in unreported], float)
+
+
+class Terminals:
+    """The branch ends at which PMUs give both a voltage and a current, and so a power.
+
+    They are listed branch by branch, the `from` end first. `voltages` and `currents` are their
+    positions in `phasors`.
+    """
+
+    def __init__(self, frames: Stream, setting: str) -> None:
+        self.phasors = phasors = Phasors(frames, setting)
+        network, position = phasors.network, phasors.position
+        found = [
+            (number, end, position[bus], position[name])
+            for number, branch in enumerate(network.branches)
+            for end, bus in enumerate((branch.from_bus, branch.to_bus))
+            if bus in position and (name := f"{bus}.{branch.name}") in position
+        ]
+        table = np.array(found, dtype=np.intp).reshape(-1, 4).T
+        self.branches, self.ends, self.voltages, self.currents = table
+        self.buses = network.ends[self.ends, self.branches]
+        self.voltage_noise = stated_noise(frames, "voltage_noise", 1e-3)
+        self.current_noise = stated_noise(frames, "current_noise", 5e-3)
+
+    def power(self, values: Array) -> Array:
+        """Return the complex power from each terminal's bus into its branch."""
+        phasors = self.phasors.decode(values)
+        return np.asarray(phasors[..., self.voltages] * phasors[..., self.currents].conj())

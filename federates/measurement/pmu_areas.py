@@ -9,6 +9,7 @@ import numpy as np
 from cosim import Block, Federate, Field, Input, Output, SettingError, Stream
 from cosim.streams import Array
 from federates.grid.areas import Areas
+from federates.measurement.phasors import Phasors
 from federates.names import Name, network_of
 from grids.network import Network
 
@@ -36,18 +37,18 @@ class AreaEstimator:
         self._flows, self._signs = flows, layout.signs
         self._admittances = network.admittances[:, :, layout.crossing]
         lines = [network.branches[i] for i in layout.crossing]
+        self._phasors = phasors = Phasors(frames, setting)
         ends = [[(b.from_bus, b.name) for b in lines], [(b.to_bus, b.name) for b in lines]]
-        position = {name: column for column, name in enumerate(frames.names)}
-        # Shaped (quantities, ends, lines). What is not measured points past the last column.
+        # Shaped (voltage or current, ends, lines). What is not measured is -1.
         self._columns = np.array(
             [
-                [[position.get(form.format(*end), len(frames)) for end in side] for side in ends]
-                for form in ("{}.vm", "{}.va", "{}.{}.im", "{}.{}.ia", "{}.{}.closed")
+                [[phasors.position.get(form.format(*end), -1) for end in side] for side in ends]
+                for form in ("{}", "{}.{}")
             ],
             dtype=np.intp,
         )
-        there = self._columns < len(frames)
-        seen = there[:4].all(axis=0).any(axis=0) if flows == "currents" else there[:2].all((0, 1))
+        there = self._columns >= 0
+        seen = there.all(axis=0).any(axis=0) if flows == "currents" else there[0].all(axis=0)
         if unseen := [lines[i].name for i in np.flatnonzero(~seen)]:
             need = "with currents at one end" if flows == "currents" else "at both ends"
             raise SettingError(setting, f"tie-line flows need a PMU {need} of {', '.join(unseen)}.")
@@ -58,14 +59,17 @@ class AreaEstimator:
 
     def estimate(self, frames: Block) -> Block:
         """Return a sample for each frame. What cannot be worked out is missing."""
-        values = frames.usable
-        frequency = values[:, self._frequencies]
-        padded = np.column_stack([values, np.full(len(values), np.nan)])
+        frequency = frames.usable[:, self._frequencies]
+        phasors, closed = (
+            np.column_stack([table, np.full(len(frames), np.nan)])[:, self._columns]
+            for table in (self._phasors.read(frames), self._phasors.closed(frames))
+        )
         with np.errstate(invalid="ignore", divide="ignore"):
             means = (
                 np.nan_to_num(frequency) @ self._weights / (~np.isnan(frequency) @ self._weights)
             )
-            lines = self._line_flows(*np.moveaxis(padded[:, self._columns], 0, 2))
+            lines = self._line_flows(*np.moveaxis(phasors, 0, 2))
+        lines[(closed[:, 1] == 0).any(axis=1)] = 0
         ties = np.where(
             np.isnan(lines) @ (self._signs != 0), np.nan, np.nan_to_num(lines) @ self._signs
         )
@@ -73,9 +77,9 @@ class AreaEstimator:
         missing = np.isnan(table)
         return self.stream.block(frames.time, table, delivered=frames.delivered, missing=missing)
 
-    def _line_flows(self, vm: Array, va: Array, im: Array, ia: Array, closed: Array) -> Array:
+    def _line_flows(self, voltage: Array, current: Array) -> Array:
         """Take tables shaped (ends, frames, lines), and return the flow at the middle of a line."""
-        voltage, y = vm * np.exp(1j * va), self._admittances
+        y = self._admittances
 
         def middle(one: Array, other: Array) -> Array:
             sent = one * np.conj(y[0, 0] * one + y[0, 1] * other)
@@ -86,11 +90,10 @@ class AreaEstimator:
             flows = middle(voltage[0], voltage[1])
         else:
             # Each PMU's own phasors imply the voltage at the far end.
-            current = im * np.exp(1j * ia)
             first = middle(voltage[0], (current[0] - y[0, 0] * voltage[0]) / y[0, 1])
             second = middle((current[1] - y[1, 1] * voltage[1]) / y[1, 0], voltage[1])
             flows = (np.fmin(first, second) + np.fmax(first, second)) / 2
-        return np.where((closed < 0.5).any(axis=0), 0.0, flows)
+        return flows
 
 
 def _weights(network: Network, layout: Areas, buses: list[str], setting: str) -> Array:

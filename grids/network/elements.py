@@ -89,14 +89,19 @@ class Network:
         from_end, to_end = (closed * (y[0] * at_from + y[1] * at_to) for y in self.admittances)
         return from_end, to_end
 
+    def graph(self, closed: Array) -> Any:
+        """Return a sparse array that links the two buses of each branch that `closed` marks."""
+        from scipy.sparse import csr_array
+
+        ends = self.ends[:, closed].astype(np.int32)
+        return csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(self.buses),) * 2)
+
     def islands(self, open_branches: Collection[str] = ()) -> Array:
         """Return the number of the island that each bus is in."""
-        from scipy.sparse import coo_array
         from scipy.sparse.csgraph import connected_components
 
-        ends = self.ends[:, [branch.name not in open_branches for branch in self.branches]]
-        links = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(self.buses),) * 2)
-        return np.asarray(connected_components(links, directed=False)[1])
+        closed = np.array([branch.name not in open_branches for branch in self.branches], bool)
+        return np.asarray(connected_components(self.graph(closed), directed=False)[1])
 
     def to_json(self) -> dict[str, Any]:
         parts = {key: [vars(item) for item in getattr(self, key)] for key in _PARTS}

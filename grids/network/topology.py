@@ -1,8 +1,5 @@
 """What the breakers leave connected, and what of that the trusted measurements can see."""
 
-from collections.abc import Iterable
-from typing import Any
-
 import numpy as np
 
 from grids.network.elements import Array, Network
@@ -24,7 +21,7 @@ class Topology:
         self.network = network
         self.closed = np.array(initial if closed is None else closed, dtype=bool)
         self.branches, self.generators = np.split(self.closed, [len(network.branches)])
-        self.islands = self._numbered(self._parts(self.branches))
+        self.islands = self._islands(self.branches)
         sources = np.array([network.bus_index[g.bus] for g in network.generators], dtype=np.intp)
         self.energised = np.isin(self.islands, self.islands[sources[self.generators]])
 
@@ -42,31 +39,17 @@ class Topology:
         `voltages` marks the buses with a trusted magnitude, and `flows` the branches with a trusted
         P and Q at either end. A group is joined by such branches and holds such a bus.
         """
-        parts = self._parts(self.branches & flows)
-        seen = voltages & self.energised
-        return self._numbered(part for part in parts if seen[list(part)].any())
+        parts = self._islands(self.branches & flows)
+        seen = np.unique(parts[voltages & self.energised])
+        return np.where(np.isin(parts, seen), np.searchsorted(seen, parts), -1)
 
     def hops(self, bus: int) -> Array:
         """Return the least number of closed branches between this bus and each other."""
-        import networkx as nx
+        from scipy.sparse.csgraph import dijkstra
 
-        lengths = nx.single_source_shortest_path_length(self._graph(self.branches), bus)
-        return np.array([lengths.get(other, np.inf) for other in range(len(self.islands))])
+        graph = self.network.graph(self.branches)
+        return np.asarray(dijkstra(graph, directed=False, indices=bus, unweighted=True))
 
-    def _graph(self, branches: Array) -> Any:
-        import networkx as nx
-
-        graph = nx.empty_graph(len(self.network.buses))
-        graph.add_edges_from(self.network.ends[:, branches].T.tolist())
-        return graph
-
-    def _parts(self, branches: Array) -> list[set[int]]:
-        import networkx as nx
-
-        return list(nx.connected_components(self._graph(branches)))
-
-    def _numbered(self, parts: Iterable[set[int]]) -> Array:
-        numbers = np.full(len(self.network.buses), -1)
-        for number, part in enumerate(parts):
-            numbers[list(part)] = number
-        return numbers
+    def _islands(self, closed: Array) -> Array:
+        branches = zip(self.network.branches, closed, strict=True)
+        return self.network.islands({branch.name for branch, on in branches if not on})

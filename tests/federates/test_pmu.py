@@ -4,7 +4,7 @@ from scipy import stats
 
 from cosim import Quality
 from federates.detection.residuals import ResidualTest
-from federates.measurement.phasors import PhasorModel
+from federates.measurement.phasors import Phasors
 
 QUIET = {"voltage_noise": 0, "current_noise": 0, "frequency_noise": 0}
 
@@ -66,5 +66,5 @@ def test_a_phasor_flagged_as_invalid_is_left_out(run):
     }
     frames = run({"duration": 0.1, "federates": federates}).block("pmu.frames")
     frames.quality[1, frames.stream.index(["bus7.vm"])] = Quality.INVALID
-    _, usable = PhasorModel(frames.stream).read(frames)
+    _, usable = Phasors(frames.stream).equations(frames)
     assert (~usable).sum(axis=1).tolist() == [0, 1, 0, 0]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.streams import Array, Stream, wrap_angle
-from federates.measurement.phasors import PhasorModel
+from federates.measurement.phasors import Phasors
 
 _MODEL_ERROR = 0.01  # allowed for in a branch's impedance and charging
 _MISFIT = 25.0  # chi-square with 3 degrees of freedom, which noise passes once in 60,000 times
@@ -34,22 +34,23 @@ class Differences:
 _Pairs = list[tuple[_View, _View]]
 
 
-def _comparisons(frames: Stream, model: PhasorModel) -> tuple[_Pairs, _Pairs, _Pairs]:
+def _comparisons(frames: Stream, model: Phasors) -> tuple[_Pairs, _Pairs, _Pairs]:
     """Pair the views of a voltage between neighbours, between other PMUs, and of a current."""
+    matrix = model.matrix.toarray()
     names = [frames.names[column].split(".") for column in model.angle_columns]
     bus = [model.network.bus_index[name[0]] for name in names]
     voltage = {bus[row]: row for row in np.flatnonzero(~model.is_current).tolist()}
     views = {at: [_View(row, 1, row)] for at, row in voltage.items()}
     terminals: dict[str, list[_View]] = {}
     for row in np.flatnonzero(model.is_current & np.isin(bus, list(voltage))).tolist():
-        for far in set(np.flatnonzero(model.matrix[row]).tolist()) - {bus[row]}:
-            own, across = model.matrix[row, [bus[row], far]]
+        for far in set(np.flatnonzero(matrix[row]).tolist()) - {bus[row]}:
+            own, across = matrix[row, [bus[row], far]]
             view = _View(voltage[bus[row]], -own / across, row, 1 / across)
             views.setdefault(far, []).append(view)
             terminals.setdefault(names[row][1], []).append(view)
     neighbours, currents, paired = [], [], set()
     for here, there in (ends for ends in terminals.values() if len(ends) == 2):
-        own, across = model.matrix[here.other, [bus[here.main], bus[there.main]]]
+        own, across = matrix[here.other, [bus[here.main], bus[there.main]]]
         through, charging = own * there.branch_factor, own * there.factor + across
         neighbours.append((_View(here.main, 1, here.main), there))
         currents.append(
@@ -72,7 +73,7 @@ class Crosschecks:
     sizes alone, so a link on which that does not hold has other bad data and is left out.
     """
 
-    def __init__(self, frames: Stream, model: PhasorModel, deviation: Array) -> None:
+    def __init__(self, frames: Stream, model: Phasors, deviation: Array) -> None:
         neighbours, others, currents = _comparisons(frames, model)
         # The links come first, neighbours ahead of the others, and then the neighbours' currents.
         table = np.array([*neighbours, *others, *currents], dtype=complex).reshape(-1, 2, 4).T

@@ -24,7 +24,7 @@ from federates.detection.timing.base import SignalReader, clock_targets
 from federates.detection.timing.kalman import ClockFilter, SignatureSearch
 from federates.detection.timing.phase_differences import Crosschecks
 from federates.grid.streams import channels, interleaved
-from federates.measurement.phasors import PhasorModel, stated_noise
+from federates.measurement.phasors import Phasors, stated_noise
 
 if TYPE_CHECKING:
     from cosim.charts import Chart
@@ -57,9 +57,7 @@ class TimeError(Detector):
     estimate = Output("`offset` of each PMU's clock, and the `shift` of its reference")
 
     def setup(self) -> None:
-        self._model = PhasorModel(
-            self.frames, "intercept" if self.intercepting else "inputs.frames"
-        )
+        self._model = Phasors(self.frames, "intercept" if self.intercepting else "inputs.frames")
         targets = self.frames.targets
         self._rate = min(self.frames.rate or 1.0, 1.0)
         self._turn = 2 * np.pi * self._model.network.nominal_hz
@@ -117,7 +115,7 @@ class TimeError(Detector):
             "estimate": self.estimate.block(times, estimates, missing=np.isnan(estimates)),
         } | ({"frames": frames} if self.intercepting else {})
 
-    def _believed_model(self) -> PhasorModel:
+    def _believed_model(self) -> Phasors:
         if not self.settings.parameter_error:
             return self._model
         network = self._model.network
@@ -129,7 +127,7 @@ class TimeError(Detector):
             )
         ]
         meta = {**self.frames.meta, "network": replace(network, branches=branches).to_json()}
-        return PhasorModel(replace(self.frames, meta=meta))
+        return Phasors(replace(self.frames, meta=meta))
 
     def _set_up_clocks(self) -> None:
         servo, targets = self.servo, self.frames.targets
@@ -154,7 +152,7 @@ class TimeError(Detector):
         alignment, before = self._alignment, self._alignment.error
         claimed, heard = self._claims(servo, time)
         trusted = ~self._named & (heard | ~heard.any())
-        phasors, usable = self._model.read(frames)
+        phasors, usable = self._model.equations(frames)
         alignment.update(self._checks.compare(phasors, usable), claimed * self._turn, trusted)
 
         deviation = np.hypot(alignment.deviation, self._turn * self._jitter)
