@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from cosim.api.loading import load as load
     from cosim.api.runs import run as run
     from cosim.api.studies import batch as batch
+    from cosim.charts import Chart as Chart
+    from cosim.charts import Table as Table
     from cosim.detector import Detector as Detector
     from cosim.errors import InputError as InputError
     from cosim.errors import RunError as RunError
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
 # Names resolve on first use, so that the command line starts without NumPy.
 _HOMES = {
     "pydantic": ["Field"],
+    "cosim.charts": ["Chart", "Table"],
     "cosim.detector": ["Detector"],
     "cosim.errors": ["InputError", "RunError", "SettingError"],
     "cosim.federate": ["Federate", "Input", "Inputs", "Output"],

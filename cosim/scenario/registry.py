@@ -7,7 +7,7 @@ from functools import cache
 from importlib.machinery import PathFinder
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from cosim.errors import explain, suggest
 from cosim.federate import ROLES, Federate
@@ -18,6 +18,8 @@ FEDERATES = "cosim.federates"
 _INSTALLED_IN = Path(__file__).resolve().parents[2]
 SCENARIOS = _INSTALLED_IN / "scenarios"
 STUDIES = SCENARIOS / "studies"
+
+Found = TypeVar("Found")
 
 
 @cache
@@ -43,21 +45,28 @@ def load_entry(point: EntryPoint) -> Any:
 
 
 def find_federate(use: Any) -> tuple[type[Federate], str, Path | None]:
-    """Resolve a `use` value to its class, a spelling that works from any folder, and its file.
+    """Resolve a `use` value as `find_class` does."""
+    return find_class(use, Federate, FEDERATES, "federate")
+
+
+def find_class(
+    use: Any, base: type[Found], group: str, noun: str
+) -> tuple[type[Found], str, Path | None]:
+    """Resolve a name to a subclass of `base`, a spelling that works from any folder, and its file.
 
     The file is given where it is the user's own and not part of an installed package.
     """
     if isinstance(use, type):
-        return _checked(use, use.__name__), f"{use.__module__}:{use.__qualname__}", None
+        return _checked(use, use.__name__, base), f"{use.__module__}:{use.__qualname__}", None
     if not isinstance(use, str):
         raise ValueError("expected a name, my_package.module:Class or ./my_file.py:Class.")
     if use.endswith(".py"):
         raise ValueError(f'name the class too, as in "{use}:MyClass".')
     source, _, name = use.rpartition(":")
-    if not source and use not in registered():
+    if not source and use not in registered(group):
         use = use.lower()
-    if not source and use not in registered():
-        raise ValueError(f'there is no federate "{use}".{suggest(use, registered())}')
+    if not source and use not in registered(group):
+        raise ValueError(f'there is no {noun} "{use}".{suggest(use, registered(group))}')
     folder = getattr(use, "folder", Path.cwd())
     file = beside(Path(folder, Path(source).expanduser())) if source.endswith(".py") else None
     if file and not file.is_file():
@@ -65,19 +74,20 @@ def find_federate(use: Any) -> tuple[type[Federate], str, Path | None]:
         raise ValueError(f'there is no file "{file}".{suggest(file.name, nearby)}')
     try:
         if not source:
-            return _checked(load_entry(registered()[use]), use), str(use), None
+            return _checked(load_entry(registered(group)[use]), use, base), str(use), None
         module = scripts.load(file) if file else importlib.import_module(source)
     except (Exception, SystemExit) as error:
         raise ValueError(f'cannot load "{source or use}": {explain(error)}') from error
     if not hasattr(module, name):
         classes = [key for key, value in vars(module).items() if isinstance(value, type)]
         raise ValueError(f'"{source}" has no class "{name}".{suggest(name, classes)}')
-    return _checked(getattr(module, name), name), f"{file or source}:{name}", file
+    return _checked(getattr(module, name), name, base), f"{file or source}:{name}", file
 
 
-def _checked(found: Any, name: str) -> type[Federate]:
-    if not (isinstance(found, type) and issubclass(found, Federate)):
-        raise ValueError(f'"{name}" must be a subclass of cosim.Federate or cosim.Detector.')
+def _checked(found: Any, name: str, base: type[Found]) -> type[Found]:
+    if not (isinstance(found, type) and issubclass(found, base)):
+        wanted = "cosim.Federate or cosim.Detector" if base is Federate else base.__name__
+        raise ValueError(f'"{name}" must be a subclass of {wanted}.')
     return found
 
 

@@ -1,27 +1,20 @@
 """The attacker, which carries out any number of attacks on one stream."""
 
-import operator
-from functools import reduce
-from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 
 from cosim import Block, Federate, Field, Input
 from cosim.streams import wrap_angle
-from federates.attack.base import Alteration, Attack, Site
-from federates.attack.kinds import all_kinds
-
-if TYPE_CHECKING:
-    AnyAttack = Attack
-else:
-    AnyAttack = Annotated[reduce(operator.or_, all_kinds()), Field(discriminator="kind")]
+from federates.attack.base import Alteration, Site
+from federates.attack.choice import AnyAttack
 
 
 class Attacker(Federate):
     """Alters any channels of the stream that it intercepts.
 
     Attacks may overlap, and act in the order listed. The labels come from comparing what goes in
-    with what comes out, so an attack that changes nothing is not counted.
+    with what comes out, so an attack that changes nothing is not counted. Beside the kinds
+    below, `kind` takes your own as `./my_file.py:Class` or `my_package.module:Class`.
     """
 
     role = "attack"

@@ -21,14 +21,20 @@ Alteration = Callable[[Block], None]
 
 @dataclass(frozen=True)
 class Site:
-    """The columns of a stream that one attack may alter, and its own random numbers."""
+    """The columns of a stream that one attack is aimed at, and its own random numbers."""
 
     stream: Stream
+    """The whole stream that is intercepted."""
+
     columns: Array
+    """The columns that `target` and `channels` select."""
+
     random: np.random.Generator
+    """This attack's own generator."""
 
     @property
     def channels(self) -> Stream:
+        """The description of those columns."""
         return self.stream.take(self.columns)
 
     def amount(self, setting: str, given: Quantity, per: str = "") -> float:
@@ -45,7 +51,7 @@ class Site:
 
 
 class Attack(Model):
-    """Subclass this in a module of `kinds`, with a literal `kind`, to add an attack."""
+    """A kind of attack. Declare its settings as fields, and write `prepare`."""
 
     # The quantities that are attacked if the scenario names no channels; None is all but statuses.
     default_quantities: ClassVar[tuple[str, ...] | None] = None
@@ -58,7 +64,10 @@ class Attack(Model):
     duration: Seconds | None = Field(None, gt=0, description="To the end of the run if left out")
 
     def prepare(self, site: Site) -> Alteration:
-        """Check the settings against the site, and return what carries the attack out."""
+        """Check the settings, and return a function that alters a block in place.
+
+        That function gets every block, also before and after the attack.
+        """
         raise NotImplementedError
 
     def active(self, time: Array) -> Array:
