@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from cosim import Block, Federate, Field, Hertz, Inputs, Output, Seconds, SettingError, Stream
 from cosim.errors import suggest
@@ -12,7 +12,7 @@ from federates.grid.areas import Areas
 from federates.grid.commands import Commands
 from federates.grid.events import GridEvent, buses_needed, resolve
 from federates.grid.starter import write_starter
-from federates.grid.streams import NetworkStreams, channels
+from federates.grid.streams import LoadLevel, ModelError, NetworkStreams, channels
 from federates.names import Name
 from grids.cases import bundled
 from grids.cases.loading import Case, LoadModel, load_case
@@ -50,6 +50,8 @@ class AndesGrid(Federate):
         max_step: Seconds = Field(1 / 30, ge=1e-4, le=0.1, description="Longest integration step")
         tolerance: float = Field(1e-6, ge=1e-12, le=1e-2, description="Of Newton's method")
         loads: LoadModel = Field("impedance", description="What stays constant as voltage moves")
+        load_level: LoadLevel = 1.0
+        model_error: ModelError = 0.0
         load_noise: Fraction = Field(0.0, ge=0, le=0.5, description="Relative standard deviation")
         load_memory: Seconds = Field(10.0, gt=0, description="Correlation time of that noise")
         areas: dict[Name, list[Name]] = Field({}, description="Buses by area, if not the case's")
@@ -69,7 +71,12 @@ class AndesGrid(Federate):
     def setup(self) -> None:
         settings = self.settings
         case = Case(
-            settings.case, settings.dynamics, settings.loads, settings.frequency, settings.accept
+            settings.case,
+            settings.dynamics,
+            settings.loads,
+            settings.frequency,
+            settings.accept,
+            settings.load_level,
         )
         self._case = load_for(self, case, settings.events)
         if settings.engine == "compiled" and (reason := engines.obstacle(self._case.system)):
@@ -81,16 +88,31 @@ class AndesGrid(Federate):
         self._machines = [
             g for g in network.generators if self._case.devices[g.name][0] == "SynGen"
         ]
-        self._streams = streams = NetworkStreams(network, settings.rate, {"case": asdict(case)})
+        # The case leads to the exact data. With model errors, only `machines` names it: that is
+        # the truth, and no measurement takes its facts.
+        source = {"case": asdict(case)}
+        self._streams = streams = NetworkStreams(
+            self,
+            network,
+            settings.rate,
+            settings.model_error,
+            {} if settings.model_error else source,
+        )
         self.buses, self.branches, self.breakers = streams.buses, streams.branches, streams.breakers
         self._areas = Areas(
-            network, self._machines, settings.areas, settings.rate, streams.buses.meta
+            network,
+            self._machines,
+            settings.areas,
+            settings.rate,
+            streams.buses.meta,
+            streams.known,
         )
         self.areas = self._areas.stream
         names = [machine.name for machine in self._machines]
         self._machine_breakers = self.breakers.index(f"{name}.closed" for name in names)
         if names:
-            self.machines = Stream(channels(names, _AT_MACHINE), settings.rate, streams.meta)
+            facts = streams.meta | source
+            self.machines = Stream(channels(names, _AT_MACHINE), settings.rate, facts)
 
     def connect(self) -> None:
         network = self._case.network
@@ -149,4 +171,9 @@ def load_for(grid: Federate, case: Case, events: Sequence[GridEvent]) -> LoadedC
     try:
         return load_case(case, *buses_needed(events))
     except CaseError as error:
+        if case.load_level != 1:
+            # This raises if the case is at fault at its own level too.
+            load_for(grid, replace(case, load_level=1.0), events)
+            message = f"at {100 * case.load_level:g}% of this case's load, {error}"
+            raise SettingError("load_level", f"{message}\n  Choose a level nearer 100%.") from error
         raise SettingError("case", str(error)) from error

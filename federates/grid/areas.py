@@ -21,7 +21,8 @@ class Areas:
     """`areaN.freq` is the inertia-weighted speed of an area's machines.
 
     `tieA_B.p` is the power from area A to area B, as the mean of both ends of every line between
-    them. Its nominal value is the power flow's, which is the schedule.
+    them. Its nominal value is the power flow's, which is the schedule. The equivalent model in the
+    stream's facts is that of the network as it is `known`, if that differs.
     """
 
     def __init__(
@@ -31,6 +32,7 @@ class Areas:
         given: Mapping[str, Sequence[str]],
         rate: float,
         meta: Mapping[str, Any],
+        known: Network | None = None,
     ) -> None:
         self.of_bus = _assign(network, given)
         self.names = sorted(set(self.of_bus.values()), key=lambda name: (len(name), name))
@@ -56,7 +58,7 @@ class Areas:
             "bus_areas": {bus: f"area{area}" for bus, area in self.of_bus.items()},
             "ties": {f"tie{a}_{b}": [f"area{a}", f"area{b}"] for a, b in ties},
             "machines": {m.name: f"area{self.of_bus[m.bus]}" for m in machines},
-            "model": self._equivalent(network, machines, ties).to_json(),
+            "model": self._equivalent(known or network, machines, ties).to_json(),
         }
         self.stream = Stream(channels, rate, dict(meta) | facts)
 

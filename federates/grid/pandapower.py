@@ -10,7 +10,7 @@ from cosim.settings import NameOrPath
 from cosim.streams import TIME_TOLERANCE
 from cosim.units import Fraction
 from federates.grid.events import GridEvent, buses_needed, events_without_faults
-from federates.grid.streams import NetworkStreams
+from federates.grid.streams import LoadLevel, ModelError, NetworkStreams
 from grids.network.errors import CaseError
 from grids.network.events import Switch
 from grids.network.loads import Demand, Wander
@@ -28,6 +28,8 @@ class PandapowerGrid(Federate):
     class Settings(Federate.Settings):
         case: NameOrPath = Field(description="A name in `pandapower.networks`, or a JSON file")
         rate: Hertz = Field(1.0, gt=0, le=10_000, description="Samples per second")
+        load_level: LoadLevel = 1.0
+        model_error: ModelError = 0.0
         load_noise: Fraction = Field(0.0, ge=0, le=0.5, description="Relative standard deviation")
         load_memory: Seconds = Field(10.0, gt=0, description="Correlation time of that noise")
         events: list[GridEvent] = Field([], description="Trips, reclosures and load changes")
@@ -38,7 +40,7 @@ class PandapowerGrid(Federate):
     breakers = Output("`closed`, 0 or 1, for each branch and generator")
 
     def setup(self) -> None:
-        from grids.cases.pandapower_grid import PowerFlow, network_names, open_net
+        from grids.cases.pandapower_grid import PowerFlow, network_names, open_net, scale
 
         settings, case = self.settings, self.settings.case
         if not set(case) & set("/\\") and case not in network_names():
@@ -46,9 +48,16 @@ class PandapowerGrid(Federate):
             raise SettingError("case", f'pandapower has no network "{case}".{hint}')
         try:
             net, notes = open_net(case)
-            self._flow = flow = PowerFlow(net, buses_needed(settings.events)[1])
         except CaseError as error:
             raise SettingError("case", str(error)) from error
+        try:
+            scale(net, settings.load_level)
+            self._flow = flow = PowerFlow(net, buses_needed(settings.events)[1])
+        except CaseError as error:
+            if settings.load_level == 1:
+                raise SettingError("case", str(error)) from error
+            message = f"at {100 * settings.load_level:g}% of this case's load, {error}"
+            raise SettingError("load_level", message) from error
         network = flow.network
         self.notes += notes + flow.notes
         events = events_without_faults(self, network)
@@ -58,7 +67,9 @@ class PandapowerGrid(Federate):
         self._pending, self._demand = deque(switches), Demand(network, events)
         memory, step = settings.load_memory, 1 / settings.rate
         self._wander = Wander(len(network.loads), settings.load_noise, memory, step, self.random())
-        self._streams = streams = NetworkStreams(network, settings.rate, {})
+        self._streams = streams = NetworkStreams(
+            self, network, settings.rate, settings.model_error, {}
+        )
         self.buses, self.breakers = streams.buses, streams.breakers
         if network.branches:
             self.branches = streams.branches

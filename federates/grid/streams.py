@@ -1,12 +1,23 @@
 """The bus, branch and breaker streams that every grid with a network writes."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from cosim import Block, Channel, Stream
+from cosim import Block, Channel, Federate, Field, SettingError, Stream
+from cosim.units import Fraction
 from grids.network import Array, Network
+from grids.network.errors import CaseError
+from grids.network.model_error import with_model_error
+
+ModelError = Annotated[
+    Fraction,
+    Field(ge=0, le=0.5, description="Largest error in each r, x and b that streams describe"),
+]
+LoadLevel = Annotated[
+    Fraction, Field(gt=0, le=10, description="Loads and dispatch, as a share of the case's")
+]
 
 _CACHED_VALUES = 64_000
 _BRANCH_QUANTITIES = [
@@ -30,12 +41,28 @@ def interleaved(tables: Sequence[Array]) -> Array:
 
 
 class NetworkStreams:
-    """Describes the three streams, and fills them from bus voltages and breaker states."""
+    """Describes the three streams, and fills them from bus voltages and breaker states.
 
-    def __init__(self, network: Network, rate: float, facts: Mapping[str, Any]) -> None:
-        self._network = network
+    The flows are those of `network`. The streams describe `known`, which has the model's errors.
+    """
+
+    def __init__(
+        self,
+        grid: Federate,
+        network: Network,
+        rate: float,
+        model_error: float,
+        facts: Mapping[str, Any],
+    ) -> None:
+        self._network = self.known = network
         self.meta = {"nominal_hz": network.nominal_hz, "base_mva": network.base_mva}
-        meta = self.meta | {"network": network.to_json()} | dict(facts)
+        if model_error and network.branches:
+            try:
+                self.known = with_model_error(network, model_error, grid.random("model error"))
+            except CaseError as error:
+                raise SettingError("model_error", str(error)) from error
+        meta = self.meta | {"network": self.known.to_json()} | dict(facts)
+        meta |= {"model_error": model_error} if model_error else {}
         branches = [branch.name for branch in network.branches]
         at_bus = [("vm", "pu", 1.0), ("va", "rad", 0.0), ("freq", "Hz", network.nominal_hz)]
         self.buses = Stream(channels(network.bus_index, at_bus), rate, meta)

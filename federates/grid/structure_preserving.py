@@ -9,7 +9,7 @@ from cosim.settings import NameOrPath, OneOrMore
 from cosim.units import Fraction
 from federates.grid.andes import load_for
 from federates.grid.events import GridEvent, events_without_faults
-from federates.grid.streams import NetworkStreams
+from federates.grid.streams import LoadLevel, ModelError, NetworkStreams
 from federates.names import Name
 from grids.cases.loading import Case
 from grids.linear.swing import QUANTITIES, Parameters, SwingModel
@@ -44,6 +44,8 @@ class StructurePreservingGrid(Federate):
         )
         rate: Hertz = Field(30.0, gt=0, le=10_000, description="Samples per second")
         droop: Fraction = Field(0.05, gt=0, description="Of every governor")
+        load_level: LoadLevel = 1.0
+        model_error: ModelError = 0.0
         load_noise: Fraction = Field(0.0, ge=0, le=0.5, description="Relative standard deviation")
         load_memory: Seconds = Field(10.0, gt=0, description="Correlation time of that noise")
         events: list[GridEvent] = Field([], description="Trips, reclosures and load changes")
@@ -55,7 +57,11 @@ class StructurePreservingGrid(Federate):
     def setup(self) -> None:
         settings = self.settings
         chosen = Case(
-            settings.case, settings.dynamics, frequency=settings.frequency, accept=settings.accept
+            settings.case,
+            settings.dynamics,
+            frequency=settings.frequency,
+            accept=settings.accept,
+            load_level=settings.load_level,
         )
         case = load_for(self, chosen, settings.events)
         self._network = network = case.network
@@ -68,7 +74,8 @@ class StructurePreservingGrid(Federate):
                 f"the model is unstable with this case and droop: a mode grows at {growth:.2g}/s."
             )
             raise SettingError("droop", message + " Raise the droop.")
-        streams = NetworkStreams(network, settings.rate, {"swing": asdict(self._parameters)})
+        facts = {"swing": asdict(self._parameters)}
+        streams = NetworkStreams(self, network, settings.rate, settings.model_error, facts)
         self.buses = Stream(state_channels(model), settings.rate, streams.buses.meta)
         self.breakers = streams.breakers
 

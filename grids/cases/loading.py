@@ -32,6 +32,7 @@ class Case:
     loads: LoadModel = "impedance"
     frequency: float | None = None
     accept: Sequence[str] = ()  # unsupported models by name, and "initialisation"
+    load_level: float = 1.0  # as a share of the case's own loads and dispatch
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "accept", tuple(self.accept))
@@ -64,19 +65,20 @@ def _start(
 ) -> LoadedCase:
     notes = tables.notes + steady_state.replaced_values(system) if tables else []
     _disarm_events(system)
+    _scale_operating_point(system, case.load_level)
     _add_devices(system, fault_buses, load_buses)
     for kind, letter in (("impedance", "z"), ("current", "i")):
         for power in "pq":
             setattr(system.PQ.config, f"{power}2{letter}", float(case.loads == kind))
     system.PQ.config.p2p = system.PQ.config.q2q = float(case.loads == "power")
     power_flow.solve_power_flow(system)
-    if tables and tables.solved:
+    if tables and tables.solved and case.load_level == 1:
         vm, va, bus = power_flow.difference_from_file(system)
         if vm > _SAME_PU or va > _SAME_DEGREES:
             sizes = f"by up to {vm:.2g} pu and {va:.2g}°, most at {bus}"
             notes.append(f"The power flow differs from the voltages in the file {sizes}.")
     steady_state.initialise(system)
-    notes += steady_state.raised_limits(system) if tables else []
+    notes += steady_state.raised_limits(system) if tables or case.load_level != 1 else []
     if not system.TDS.test_ok:
         cause = f"do not start in a steady state. {steady_state.why_not_steady(system)}"
         finite = np.isfinite(steady_state.residuals(system)).all()
@@ -92,6 +94,12 @@ def _disarm_events(system: System) -> None:
     """Some cases bring their own trips and faults. Only the scenario's may happen."""
     for model in system.TimedEvent.models.values():
         model.u.v[:] = [0] * model.n
+
+
+def _scale_operating_point(system: System, level: float) -> None:
+    """Scale the loads at their power factors, and each unit's power. The slack takes the losses."""
+    for power in (system.PQ.p0, system.PQ.q0, system.PV.p0, system.Slack.p0):
+        power.v[:] = [level * value for value in power.v]
 
 
 def _add_devices(system: System, fault_buses: Sequence[str], load_buses: Sequence[str]) -> None:

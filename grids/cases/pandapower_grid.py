@@ -48,6 +48,15 @@ def open_net(source: str) -> tuple[Any, list[str]]:
     return read_net(data, path.name), controller_notes(data, path.name)
 
 
+def scale(net: Any, level: float) -> None:
+    """Scale the loads and the dispatch. The slack takes the change in losses."""
+    for kind in ("load", "motor", "asymmetric_load", "gen", "sgen", "asymmetric_sgen", "storage"):
+        if kind in net:
+            net[kind]["scaling"] *= level
+    for kind in ("ward", "xward"):
+        net[kind][["ps_mw", "qs_mvar"]] *= level
+
+
 class PowerFlow:
     """Takes over a net. `load_buses` get a load if they have none, so that events can change it."""
 
