@@ -17,7 +17,7 @@ from federates.detection.oscillation.baf import Baf
 from federates.detection.oscillation.source import Source
 from federates.detection.oscillation.tfmp import Tfmp
 from grids.linear.ringdown import MODE_SETS, ModalSignals
-from scenarios.papers.oscillation.trials import KICKS, attacked
+from scenarios.papers.oscillation.trials import RING_DOWNS, attacked
 
 PMUS, RATE, SECONDS = 25, 30, 60
 MONITORS = {
@@ -30,7 +30,7 @@ MONITORS = {
 
 def main() -> int:
     random = np.random.default_rng(0)
-    signals = ModalSignals(np.array(MODE_SETS["oman"]), PMUS, RATE, KICKS, random)
+    signals = ModalSignals(np.array(MODE_SETS["oman"]), PMUS, RATE, RING_DOWNS, random)
     values = (signals.amplitudes(SECONDS * RATE + 1) @ signals.shapes).real
     values += 0.1 * random.standard_normal(values.shape)
     stream = Stream([Channel(f"bus{number}.freq", "Hz") for number in range(PMUS)], RATE)

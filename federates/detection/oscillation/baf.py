@@ -7,13 +7,23 @@ import numpy as np
 
 from cosim.streams import Array
 from federates.detection.oscillation import kalman, links
-from federates.detection.oscillation.fusion import DRIFT, UNKNOWN, Track, disagreement, fuse
-from federates.detection.oscillation.model import GUIDED, NO_SUSPICION, Stretch, bounded
+from federates.detection.oscillation.fusion import DRIFT, UNKNOWN, Track, fuse, gate_distance
+from federates.detection.oscillation.model import (
+    NO_ATTACK_TEST,
+    REFERENCE_SECONDS,
+    Segment,
+    bounded,
+)
 from federates.detection.oscillation.monitor import BATCH, Monitor
 from federates.detection.oscillation.signals import known_mean, lower_median
 
 _MOST_SUSPECT = 0.28  # the share of a second's samples that a node may skip
-_MOST_MISSING = 0.85
+_MOST_MISSING = 0.85  # and the share that it may lack
+_NOISE_ITERATIONS = 3
+# Limits on the median node's mean normalised innovation squared (NIS), ν² / S: above the first the
+# grid has changed, and the second bounds how fast the noise is inflated.
+_EVENT_NIS, _MOST_NIS = 4, 16
+_POWER_SPAN = 3  # s over which a restarted node measures its signal
 _EXCLUSION = 3  # s
 _PAIR_GATE = 2.6  # wider than TFMP's, since a test every second has more chances to err
 
@@ -37,127 +47,140 @@ class Baf(Monitor):
         self.variant, self.delivery = variant, delivery
 
     def _refit(self, prior: Track, start: Array) -> None:
-        """Filter the stretch with each node alone, then with all together from where they agree.
+        """Filter the horizon with each node alone, then with all together from where they agree.
 
         Nodes that exchange from the outset would blend a masquerade in before the gate could tell.
         """
-        whole, ceiling = self.stretch(self.history[-self.span :]), self.ceiling()
-        fresh = prior.variance >= np.tile(UNKNOWN**2, len(prior.modes))
+        whole, allowed_noise = self.segment(self.history[-self.horizon :]), self.allowed_noise()
+        new_mode = prior.variance >= np.tile(UNKNOWN**2, len(prior.modes))
 
-        def begin(shared: Array, own: Array) -> None:
-            stretch = self.stretch(self.trusted(self.span))
-            for _ in range(3):
-                self.model.learn(stretch, own, self.inertia, ceiling)
-            self.track = Track(np.where(fresh, shared, prior.mean), prior.covariance)
-            self._begin(whole, self.model.smooth(stretch, self.track.mean)[1])
+        def restart(shared: Array, own: Array) -> None:
+            segment = self.segment(self.trusted(self.horizon))
+            for _ in range(_NOISE_ITERATIONS):
+                self.model.learn_noise(segment, own, self.prior_samples, allowed_noise)
+            self.track = Track(np.where(new_mode, shared, prior.mean), prior.covariance)
+            self._start_nodes(whole, self.model.smooth(segment, self.track.mean)[1])
 
-        begin(start, start)
-        skipped = self._filter(whole.samples, whole.fade)[1] > 0.5
-        self.distrusted[-self.span :] |= skipped.T
-        begin(start, self._poles)
-        self._filter(whole.samples, whole.fade)
-        alone, voters = Track(self._poles, self._doubt), skipped.mean(axis=1) < _MOST_SUSPECT / 2
-        dissent = disagreement(alone, voters, prior.mean, _PAIR_GATE)
-        if (chosen := voters & (dissent <= 1) | (not self.gate)).any():
-            start = bounded(fuse(alone, chosen, capped=self.gate).mean)
-        begin(start, self._poles)
+        restart(start, start)
+        skipped = self._filter(whole.samples, whole.transient)[1] > kalman.SUSPECT
+        self.distrusted[-self.horizon :] |= skipped.T
+        restart(start, self._nodes.mean)
+        self._filter(whole.samples, whole.transient)
+        voters = skipped.mean(axis=1) < _MOST_SUSPECT / 2
+        distance = gate_distance(self._nodes, voters, prior.mean, _PAIR_GATE)
+        if (chosen := voters & (distance <= 1) | (not self.gate)).any():
+            start = bounded(fuse(self._nodes, chosen, capped=self.gate).mean)
+        restart(start, self._nodes.mean)
         unreported = np.zeros(len(self.scores))
-        for ago in range((self.span - 1) // self.second * self.second, -1, -self.second):
-            self._second(whole, ago, np.where(voters, dissent, 0))
+        for ago in range((self.horizon - 1) // self.second * self.second, -1, -self.second):
+            self._filter_second(whole, ago, np.where(voters, distance, 0))
             if ago < BATCH * self.second:
-                unreported = np.maximum(unreported, self._recent[-1])
+                unreported = np.maximum(unreported, self._recent_scores[-1])
         # No score was given while the ring-down was too short, and a flag must not lapse unseen.
         self.scores = np.maximum(self.scores, unreported)
 
     def _advance(self) -> None:
-        if self.batch_ends or self.ringing:
-            stretch = self.stretch(self.trusted(self.span))
-            self.model.learn(stretch, self.track.mean, self.inertia, self.ceiling())
-        self._second(self.stretch(self.history[-min(self.span, 3 * self.second) :]), 0)
-        if np.sum(self._recent[-1] > 1) > len(self.scores) / 2 and self._surprised:
+        if self.batch_ends or self.ringing_down:
+            segment, allowed = self.segment(self.trusted(self.horizon)), self.allowed_noise()
+            self.model.learn_noise(segment, self.track.mean, self.prior_samples, allowed)
+        latest = self.history[-min(self.horizon, _POWER_SPAN * self.second) :]
+        self._filter_second(self.segment(latest), 0)
+        if np.sum(self._recent_scores[-1] > 1) > len(self.scores) / 2 and self._grid_changed:
             # The grid did something too smooth to be taken for an event, and nobody is to blame.
-            self.scores = self._recent[:-1].max(axis=0)
+            self.scores = self._recent_scores[:-1].max(axis=0)
             self.distrusted[-self.second :] = self.scores > 1
-            self.disturb(self.second)
+            self.note_event(self.second)
 
-    def _begin(self, stretch: Stretch, first: Array) -> None:
-        count = len(self.scores)
-        self._states, self._covariances = self.model.begin(stretch, first)
-        self._poles = np.tile(self.track.mean, (count, 1))
-        self._doubt = np.tile(self.track.covariance, (count, 1, 1))
-        self._suspicion, self._recent = np.zeros(count), np.zeros((_EXCLUSION, count))
-        self._inflation, self._guided = 1.0, GUIDED * self.second
-        self._centre = links.Centre(self._poles, self._doubt, self.delivery, self.variant)
+    def _start_nodes(self, segment: Segment, first: Array) -> None:
+        """Give every node the fused track, and no knowledge of the amplitudes."""
+        count, track = len(self.scores), self.track
+        self._states, self._covariances = self.model.diffuse_prior(segment, first)
+        poles = np.tile(track.mean, (count, 1))
+        self._nodes = nodes = Track(poles, np.tile(track.covariance, (count, 1, 1)))
+        self._attack_probability = np.zeros(count)
+        self._recent_scores = np.zeros((_EXCLUSION, count))
+        self._inflation, self._reference_samples = 1.0, REFERENCE_SECONDS * self.second
+        self._centre = links.Centre(nodes.mean, nodes.covariance, self.delivery, self.variant)
 
-    def _filter(self, samples: Array, fade: Array) -> tuple[Array, Array]:
-        """Return each node's mean squared normalised innovation, and its attack probabilities."""
+    def _filter(self, samples: Array, transient: Array) -> tuple[Array, Array]:
+        """Move the nodes on by these samples. Return their mean NIS and attack probabilities."""
         predictions, variances, _, attacked = kalman.forward(
             samples,
             self.model.step,
             self.model.noise * self._inflation,
-            fade,
-            self._poles,
+            transient,
+            self._nodes.mean,
             self._states,
             self._covariances,
-            self._guided,
-            self._doubt,
-            self._suspicion if self.gate else NO_SUSPICION,
+            self._reference_samples,
+            self._nodes.covariance,
+            self._attack_probability if self.gate else NO_ATTACK_TEST,
         )
-        self._guided = max(self._guided - len(fade), 0)
-        return known_mean((samples - predictions[..., 0]) ** 2 / variances, axis=1), attacked
+        self._reference_samples = max(self._reference_samples - len(transient), 0)
+        innovations = samples - predictions[..., kalman.ESTIMATE]
+        return known_mean(innovations**2 / variances, axis=1), attacked
 
-    def _second(self, stretch: Stretch, ago: int, dissent: Array | float = 0.0) -> None:
+    def _filter_second(self, segment: Segment, ago: int, distance: Array | float = 0.0) -> None:
         """Filter the second that ended `ago` samples ago, then gate, fuse and exchange."""
-        end = len(stretch.fade) - ago
+        end = len(segment.transient) - ago
         part = slice(max(end - self.second, 0), end)
-        samples = stretch.samples[:, part].copy()
-        self._doubt = Track(self._poles, self._doubt).widened(DRIFT).covariance
-        before = Track(self._poles, self._doubt).variance.copy()
-        surprise, attacked = self._filter(samples, stretch.fade[part])
-        # What surprises most nodes is the grid's doing, and raises the noise that all allow for.
-        shared = float(np.nan_to_num(lower_median(np.where(surprise > 0, surprise, np.nan))))
-        self._inflation = max(1.0, self._inflation * np.sqrt(min(shared, 16)))
-        self._surprised = shared > 4
-        suspect = np.maximum(attacked.sum(axis=1) / self.second / _MOST_SUSPECT, dissent)
+        samples, transient = segment.samples[:, part].copy(), segment.transient[part]
+        self._nodes = self._nodes.widened(DRIFT)
+        variance_before = self._nodes.variance.copy()
+        nis, attacked = self._filter(samples, transient)
+        # Large innovations at most nodes are the grid's doing, and raise the noise of all.
+        shared = float(np.nan_to_num(lower_median(np.where(nis > 0, nis, np.nan))))
+        self._inflation = max(1.0, self._inflation * np.sqrt(min(shared, _MOST_NIS)))
+        self._grid_changed = shared > _EVENT_NIS
+        suspect = np.maximum(attacked.sum(axis=1) / self.second / _MOST_SUSPECT, distance)
         scores = np.maximum(suspect, np.isnan(samples).sum(axis=1) / self.second / _MOST_MISSING)
-        self._recent = np.vstack([self._recent[1:], scores])
-        self._fuse(before - Track(self._poles, self._doubt).variance)
-        self.scores = self._recent.max(axis=0)
-        newest = len(self.distrusted) - ago
-        self.distrusted[newest - samples.shape[1] : newest] = (attacked.T > 0.5) | (self.scores > 1)
-        if self.gate and (lost := self._recent[-1] > 1).any():
-            states, covariances = self.model.begin(
-                Stretch(samples, stretch.fade[part], stretch.power)
-            )
-            self._states[lost], self._covariances[lost] = 0, covariances[lost]
-            self._states[lost, :, :1], self._suspicion[lost] = states[lost], 0
+        self._recent_scores = np.vstack([self._recent_scores[1:], scores])
+        self._fuse(variance_before - self._nodes.variance)
+        self.scores = self._recent_scores.max(axis=0)
+        newest, skipped = len(self.distrusted) - ago, attacked.T > kalman.SUSPECT
+        self.distrusted[newest - len(transient) : newest] = skipped | (self.scores > 1)
+        if self.gate and (flagged := self._recent_scores[-1] > 1).any():
+            second = Segment(samples, transient, segment.power)
+            states, covariances = self.model.diffuse_prior(second)
+            self._states[flagged], self._covariances[flagged] = 0, covariances[flagged]
+            self._states[flagged, :, kalman.ESTIMATE] = states[flagged, :, kalman.ESTIMATE]
+            self._attack_probability[flagged] = 0
 
     def _fuse(self, steps: Array) -> None:
-        count = len(self.scores)
+        """Gate and fuse the nodes' tracks at the centre. `steps` is as in `links.Centre.update`."""
+        count, nodes = len(self.scores), self._nodes
         arrived = self.random.random((count, count)) < self.delivery
         # A node has no link to itself, so the diagonal serves for its link to the centre.
-        tracks = Track(*self._centre.hear(self._poles, self._doubt, steps, arrived.diagonal()))
-        voters = self._recent.max(axis=0) <= 1
-        distance = disagreement(tracks, voters, self.track.mean, _PAIR_GATE)
-        self._recent[-1] = np.maximum(self._recent[-1], distance)
+        reports = self._centre.update(nodes.mean, nodes.covariance, steps, arrived.diagonal())
+        tracks = Track(*reports)
+        voters = self._recent_scores.max(axis=0) <= 1
+        distance = gate_distance(tracks, voters, self.track.mean, _PAIR_GATE)
+        self._recent_scores[-1] = np.maximum(self._recent_scores[-1], distance)
         trusted = (voters & (distance <= 1)) | (not self.gate)
         if trusted.any():
             fused = fuse(tracks, trusted, capped=self.gate)
             self.track = Track(bounded(fused.mean), fused.covariance)
         else:
             self.track = self.track.widened(DRIFT)
-        # Mixing information, not values, keeps a node that sees a mode poorly from misleading one
-        # that sees it well.
-        ring = links.ring(trusted)
-        mixing, information = links.mixing(1.0 * (ring & arrived)), np.linalg.inv(self._doubt)
-        evidence = mixing @ np.einsum("pij,pj->pi", information, self._poles)
-        doubt = np.linalg.inv(np.tensordot(mixing, information, 1))
-        self._doubt = (doubt + doubt.transpose(0, 2, 1)) / 2
-        poles = bounded(np.einsum("pij,pj->pi", self._doubt, evidence))
-        poles[~trusted], self._doubt[~trusted] = self.track.mean, self.track.covariance
-        self._states[:, :, 0] += np.einsum(
-            "pij,pj->pi", self._states[:, :, 1:-1], poles - self._poles
-        )
-        self._poles = poles
-        self._centre.expect(ring)
+        self._exchange(trusted, arrived)
+
+    def _exchange(self, trusted: Array, arrived: Array) -> None:
+        """Let trusted nodes mix their tracks with their neighbours'. The rest get the fused one.
+
+            Pᵢ⁻¹ ← Σ Aᵢⱼ Pⱼ⁻¹,    θᵢ ← Pᵢ Σ Aᵢⱼ Pⱼ⁻¹ θⱼ
+
+        A is the mixing matrix of the links that delivered. Mixing information, not values, keeps a
+        node that sees a mode poorly from misleading one that sees it well.
+        """
+        ring, nodes = links.ring(trusted), self._nodes
+        mixing, information = links.mixing(1.0 * (ring & arrived)), np.linalg.inv(nodes.covariance)
+        information_vector = mixing @ np.einsum("pij,pj->pi", information, nodes.mean)
+        covariances = np.linalg.inv(np.tensordot(mixing, information, 1))
+        covariances = (covariances + covariances.transpose(0, 2, 1)) / 2
+        poles = bounded(np.einsum("pij,pj->pi", covariances, information_vector))
+        poles[~trusted], covariances[~trusted] = self.track.mean, self.track.covariance
+        sensitivities, moved = self._states[:, :, kalman.SENSITIVITIES], poles - nodes.mean
+        self._states[:, :, kalman.ESTIMATE] += np.einsum("pij,pj->pi", sensitivities, moved)
+        self._nodes = Track(poles, covariances)
+        self._centre.predict(ring)
         self._centre.assign(~trusted, self.track.mean, self.track.covariance)

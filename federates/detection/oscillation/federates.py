@@ -63,10 +63,12 @@ class OscillationMonitor(Detector):
         for position, pmu in enumerate(settings.pmus or []):
             with self.checking(f"pmus[{position}]"):
                 chosen.append(find_target(frames, pmu, "", "PMU"))
-        able = [target for target in frames.targets if f"{target}.{settings.quantity}" in frames]
-        self._pmus = list(dict.fromkeys(chosen)) or able or frames.targets
-        told = settings.frequencies
-        if len(told) > MOST_MODES or not all(BAND[0] <= hertz <= BAND[1] for hertz in told):
+        measuring = [
+            target for target in frames.targets if f"{target}.{settings.quantity}" in frames
+        ]
+        self._pmus = list(dict.fromkeys(chosen)) or measuring or frames.targets
+        given = settings.frequencies
+        if len(given) > MOST_MODES or not all(BAND[0] <= hertz <= BAND[1] for hertz in given):
             message = f"give at most {MOST_MODES}, each from {BAND[0]} to {BAND[1]} Hz."
             raise SettingError("frequencies", message)
         self._source = source = Source(frames, self._pmus, settings.quantity)

@@ -8,16 +8,18 @@ import numpy as np
 from cosim.streams import Array
 
 # Each pair is a frequency in Hz and a damping ratio.
-UNKNOWN = np.array([0.05, 0.1])  # the deviation of a mode that has only just been found
+UNKNOWN = np.array([0.05, 0.1])  # the standard deviation of a mode that has only just been found
 DRIFT = np.array([2e-4, 2e-4])  # per √s
 _SHIFT = np.array([0.007, 0.005])  # how far an event moves a mode that seems to be the same
 TOLERANCE = np.array([0.003, 0.002])  # for a grid that is not linear, and whose load moves
 # How far a mode that is found may lie below and above an earlier track of it. More damping is
 # believed less readily, since that is what a masquerade shows.
 _BELOW, _ABOVE = np.array([0.03, 0.04]), np.array([0.03, 0.07])
-_GATE = 3.5  # deviations
-_CLEAR = 0.015  # only modes whose damping most PMUs know this well are compared
-_MOST_WEIGHT = 2.0
+_GATE, _PAIR_GATE = 3.5, 2.0  # standard deviations
+_WELL_KNOWN = 0.015  # only modes whose damping most PMUs know this well are compared
+_MOST_PRECISION = 2.0  # times the median track's; a track that claims more is weighted down
+_MAD_TO_DEVIATION = 1.48
+FREQUENCY, DAMPING = 0, 1  # the columns of a table of modes
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Track:
 
     @classmethod
     def unknown(cls, modes: Array) -> "Track":
-        """Start from a row of frequency and damping per mode, with little faith in them."""
+        """Start from a row of frequency and damping per mode, with a wide covariance."""
         return cls(modes.ravel().copy(), np.diag(np.tile(UNKNOWN**2, len(modes))))
 
     @property
@@ -57,19 +59,21 @@ def associate(found: Array, earlier: Sequence[Track]) -> Track:
     for track in earlier:
         variances = track.variance.reshape(-1, 2) + _SHIFT**2
         for mode, variance in zip(track.modes, variances, strict=True):
-            nearest = int(np.abs(found[:, 0] - mode[0]).argmin())
+            gaps = np.abs(found[:, FREQUENCY] - mode[FREQUENCY])
+            nearest = int(gaps.argmin())
             pair = 2 * nearest + np.arange(2)
-            mutual = np.abs(track.modes[:, 0] - found[nearest, 0]).min() == abs(
-                mode[0] - found[nearest, 0]
-            )
+            rivals = np.abs(track.modes[:, FREQUENCY] - found[nearest, FREQUENCY])
+            mutual = rivals.min() == gaps[nearest]
             close = ((mode - _BELOW < found[nearest]) & (found[nearest] < mode + _ABOVE)).all()
             if mutual and close and variance.prod() < prior.variance[pair].prod():
                 prior.mean[pair], prior.covariance[pair, pair] = mode, variance
     return prior
 
 
-def disagreement(tracks: Track, voters: Array, earlier: Array, pair_gate: float = 2.0) -> Array:
-    """Return each PMU's distance from the voters' median, scaled so that 1 is the gate.
+def gate_distance(
+    tracks: Track, voters: Array, earlier: Array, pair_gate: float = _PAIR_GATE
+) -> Array:
+    """Return each track's distance from the median of the `voters`, scaled so that 1 is the gate.
 
     A track is never taken to be more precise than the median one, so forged confidence gains
     nothing. Of two voters, the one nearer to the `earlier` estimate stands in for the median,
@@ -82,27 +86,31 @@ def disagreement(tracks: Track, voters: Array, earlier: Array, pair_gate: float 
     centre, gate = np.median(means, axis=0), _GATE
     if len(means) > 2:
         # Where one track stands for several local modes, honest PMUs scatter.
-        variance = np.maximum(variance, (1.48 * np.median(np.abs(means - centre), axis=0)) ** 2)
+        variance = np.maximum(
+            variance, (_MAD_TO_DEVIATION * np.median(np.abs(means - centre), axis=0)) ** 2
+        )
     else:
         centre = means[((means - earlier) ** 2 / typical).sum(axis=1).argmin()]
         # Their errors are mostly the same, and a third PMU will not settle the matter later.
         gate = pair_gate
     variance = variance + np.tile(TOLERANCE**2, len(centre) // 2)
     distance = np.abs(tracks.mean - centre) / np.sqrt(variance)
-    clear = np.repeat(typical[1::2] < _CLEAR**2, 2)
-    return np.asarray(distance[:, clear].max(axis=1, initial=0) / gate)
+    compared = np.repeat(typical[DAMPING::2] < _WELL_KNOWN**2, 2)
+    return np.asarray(distance[:, compared].max(axis=1, initial=0) / gate)
 
 
 def fuse(tracks: Track, chosen: Array, capped: bool = True) -> Track:
     """Average the chosen tracks' information, which is covariance intersection.
+
+        P⁻¹ = Σ wᵢ Pᵢ⁻¹ / Σ wᵢ,    θ = P Σ wᵢ Pᵢ⁻¹ θᵢ / Σ wᵢ
 
     A sum would count the prior and the ambient forcing, which the PMUs share, once for each.
     """
     variance = tracks.variance[chosen]
     weights = np.ones(len(variance))
     if capped:
-        boldness = (np.median(variance, axis=0) / variance).max(axis=1, initial=_MOST_WEIGHT)
-        weights = _MOST_WEIGHT / boldness
+        precision = (np.median(variance, axis=0) / variance).max(axis=1, initial=_MOST_PRECISION)
+        weights = _MOST_PRECISION / precision
     information = np.linalg.inv(tracks.covariance[chosen]) * weights[:, None, None]
     covariance = np.linalg.inv(information.sum(axis=0))
     mean = covariance @ np.einsum("pij,pj->i", information, tracks.mean[chosen])

@@ -3,7 +3,7 @@
 The blocks are one per mode (a complex amplitude), then the drift's level and slope, then this and
 the last sample of a noise that is observed differenced, as that of an angle is. `poles` holds each
 mode's frequency in Hz and its damping ratio in turn. A noise array is shaped (PMUs, 2, states + 1):
-a steady variance and one that is multiplied by `fade`, for each state and lastly for the sensor.
+a steady variance and one that `transient` multiplies, for each state and lastly for the sensor.
 """
 
 import math
@@ -18,9 +18,12 @@ from cosim.streams import Array
 Function = TypeVar("Function", bound=Callable[..., object])
 
 LOWEST, HIGHEST = (0.1, -0.05), (2.5, 0.5)  # the bounds on a frequency and a damping ratio
-# BAF's two hypotheses: the chances that an attack begins and goes on, and its wider variance.
-_ONSET, _PERSISTENCE, _WIDER = 0.001, 0.9, 100.0
-_SLACK = 2.0  # the noise levels are only estimates
+STEADY, TRANSIENT = 0, 1  # the two parts of a noise array
+ESTIMATE, SENSITIVITIES, REFERENCE = 0, slice(1, -1), -1  # the columns of a PMU's states
+# BAF's two hypotheses: the chances that an attack begins and goes on, and its variance over S.
+_ONSET, _PERSISTENCE, _ATTACK_VARIANCE = 0.001, 0.9, 100.0
+_VARIANCE_MARGIN = 2.0  # the noise levels are only estimates
+SUSPECT = 0.5  # the attack probability above which a sample is skipped
 
 
 def _compiled(function: Function) -> Function:
@@ -30,6 +33,7 @@ def _compiled(function: Function) -> Function:
 
 @_compiled
 def _transition(poles: Array, step: float, blocks: Array) -> None:
+    """Put F into `blocks`: a rotation by 2πfT for each mode, shrunk by its damping."""
     modes = len(poles) // 2
     for mode in range(modes):
         turn, damping = 2 * math.pi * poles[2 * mode] * step, poles[2 * mode + 1]
@@ -52,7 +56,7 @@ def _multiply(blocks: Array, matrix: Array) -> None:
 
 
 @_compiled
-def _sandwich(blocks: Array, matrix: Array) -> None:
+def _propagate(blocks: Array, matrix: Array) -> None:
     """Replace a symmetric X by F X Fᵀ."""
     for i in range(len(blocks)):
         a, b, c, d = blocks[i, 0, 0], blocks[i, 0, 1], blocks[i, 1, 0], blocks[i, 1, 1]
@@ -91,10 +95,12 @@ def _differentiate(poles: Array, step: float, state: Array, about: int) -> None:
 
 
 @_compiled
-def _attack_probability(before: float, surprise: float) -> float:
+def _attack_probability(before: float, nis: float) -> float:
+    """Weigh N(0, 100 S) against N(0, S) by Bayes' rule, given the innovation's ν² / S."""
     prior = _ONSET * (1 - before) + _PERSISTENCE * before
-    odds = (1 - prior) / prior * math.sqrt(_WIDER) * math.exp(-surprise * (1 - 1 / _WIDER) / 2)
-    return 1 / (1 + odds)
+    exponent = -nis * (1 - 1 / _ATTACK_VARIANCE) / 2
+    odds_against = (1 - prior) / prior * math.sqrt(_ATTACK_VARIANCE) * math.exp(exponent)
+    return 1 / (1 + odds_against)
 
 
 @_compiled
@@ -102,97 +108,115 @@ def forward(
     samples: Array,
     step: float,
     noise: Array,
-    fade: Array,
+    transient: Array,
     poles: Array,
     states: Array,
     covariances: Array,
-    guided: int,
-    doubt: Array,
-    suspicion: Array,
+    reference_samples: int,
+    pole_covariances: Array,
+    attack_probability: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """Filter `samples`, shaped (PMUs, time), and leave the arguments predicted for the next one.
 
-    Column 0 of a PMU's `states` is the state. Further columns, if any, are its derivatives by the
-    poles, and lastly a free response about which the first `guided` samples are linearised: until
-    close modes have drawn apart, the filter's own amplitudes are too wild for that.
+        ν = y - H x,   S = H P Hᵀ + R,   K = P Hᵀ / S
+        x ← F (x + K ν),   P ← F (P - K H P) Fᵀ + Q
 
-    With `doubt`, the poles' covariances, this is an extended Kalman filter in Friedland's two-stage
-    form. With `suspicion`, each PMU's attack probability, it skips the suspect samples. Pass either
-    empty to do without.
+    The first column of a PMU's `states` is x. Further columns, if any, are its sensitivities to
+    the poles, and lastly a free response about which the first `reference_samples` are linearised:
+    until close modes have drawn apart, the filter's own amplitudes are too wild for that.
 
-    Return, per PMU and sample: the prediction and its derivatives, its variance, P Hᵀ, and the
-    attack probability.
+    With `pole_covariances` C, this is an extended Kalman filter in Friedland's two-stage form,
+    which moves the poles by C Jᵀ ν / (S + J C Jᵀ), where J is the prediction's sensitivity. With
+    each PMU's `attack_probability`, it skips the suspect samples. Pass either empty to do without.
+
+    Return, per PMU and sample: the prediction and its sensitivities, the innovation's variance,
+    P Hᵀ, and the attack probability.
     """
     count, length = samples.shape
     size, columns = states.shape[1:]
+    sensor, parameters = size, poles.shape[1]
     predictions, variances = np.empty((count, length, columns)), np.empty((count, length))
-    reaches, attacked = np.empty((count, length, size)), np.zeros((count, length))
-    blocks, pull = np.zeros((size // 2, 2, 2)), np.zeros(poles.shape[1])
+    cross_covariances, attacked = np.empty((count, length, size)), np.zeros((count, length))
+    blocks, pole_cross = np.zeros((size // 2, 2, 2)), np.zeros(parameters)
     for pmu in range(count):
         state, covariance, pole = states[pmu], covariances[pmu], poles[pmu]
+        steady, fading = noise[pmu, STEADY], noise[pmu, TRANSIENT]
         _transition(pole, step, blocks)
         for t in range(length):
-            seen, reach = predictions[pmu, t], reaches[pmu, t]
-            _observe(state, seen)
-            _observe(covariance, reach)
-            variance = -reach[size - 1]
+            predicted, cross = predictions[pmu, t], cross_covariances[pmu, t]
+            _observe(state, predicted)
+            _observe(covariance, cross)
+            variance = -cross[size - 1]
             for i in range(0, size - 1, 2):
-                variance += reach[i]
-            variance = max(variance, 0.0) + noise[pmu, 0, size] + fade[t] * noise[pmu, 1, size]
-            total, error = variance, samples[pmu, t] - seen[0]
-            if len(doubt):
-                for i in range(len(pull)):
-                    pull[i] = 0.0
-                    for j in range(len(pull)):
-                        pull[i] += doubt[pmu, i, j] * seen[1 + j]
-                    total += pull[i] * seen[1 + i]
-            variances[pmu, t] = total
-            if len(suspicion) and not math.isnan(error):
-                suspicion[pmu] = _attack_probability(suspicion[pmu], error**2 / total / _SLACK)
-                attacked[pmu, t] = suspicion[pmu]
-            if not math.isnan(error) and attacked[pmu, t] <= 0.5:
+                variance += cross[i]
+            variance = max(variance, 0.0) + steady[sensor] + transient[t] * fading[sensor]
+            total_variance, innovation = variance, samples[pmu, t] - predicted[ESTIMATE]
+            if len(pole_covariances):
+                for i in range(parameters):
+                    pole_cross[i] = 0.0
+                    for j in range(parameters):
+                        pole_cross[i] += pole_covariances[pmu, i, j] * predicted[1 + j]
+                    total_variance += pole_cross[i] * predicted[1 + i]
+            variances[pmu, t] = total_variance
+            if len(attack_probability) and not math.isnan(innovation):
+                nis = innovation**2 / total_variance / _VARIANCE_MARGIN
+                attack_probability[pmu] = _attack_probability(attack_probability[pmu], nis)
+                attacked[pmu, t] = attack_probability[pmu]
+            if not math.isnan(innovation) and attacked[pmu, t] <= SUSPECT:
                 for i in range(size):
-                    gain = reach[i] / variance
-                    state[i, 0] += gain * error
+                    gain = cross[i] / variance
+                    state[i, ESTIMATE] += gain * innovation
                     for j in range(1, columns - 1):
-                        state[i, j] -= gain * seen[j]
+                        state[i, j] -= gain * predicted[j]
                     for j in range(size):
-                        covariance[i, j] -= gain * reach[j]
-                if len(doubt):
-                    for i in range(len(pull)):
-                        moved = pole[i] + pull[i] * error / total
+                        covariance[i, j] -= gain * cross[j]
+                if len(pole_covariances):
+                    for i in range(parameters):
+                        moved = pole[i] + pole_cross[i] * innovation / total_variance
                         moved = min(max(moved, LOWEST[i % 2]), HIGHEST[i % 2])
                         for j in range(size):
-                            state[j, 0] += state[j, 1 + i] * (moved - pole[i])
-                        for j in range(len(pull)):
-                            doubt[pmu, i, j] -= pull[i] * pull[j] / total
+                            state[j, ESTIMATE] += state[j, 1 + i] * (moved - pole[i])
+                        for j in range(parameters):
+                            learnt = pole_cross[i] * pole_cross[j] / total_variance
+                            pole_covariances[pmu, i, j] -= learnt
                         pole[i] = moved
                     _transition(pole, step, blocks)
             _multiply(blocks, state)
             if columns > 1:
-                _differentiate(pole, step, state, columns - 1 if t < guided else 0)
-            _sandwich(blocks, covariance)
+                about = columns - 1 if t < reference_samples else ESTIMATE
+                _differentiate(pole, step, state, about)
+            _propagate(blocks, covariance)
             for i in range(size):
-                covariance[i, i] += noise[pmu, 0, i] + fade[t] * noise[pmu, 1, i]
-    return predictions, variances, reaches, attacked
+                covariance[i, i] += steady[i] + transient[t] * fading[i]
+    return predictions, variances, cross_covariances, attacked
 
 
 @_compiled
 def backward(
-    errors: Array, variances: Array, reaches: Array, step: float, fade: Array, poles: Array
+    innovations: Array,
+    variances: Array,
+    cross_covariances: Array,
+    step: float,
+    transient: Array,
+    poles: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """Smooth what `forward` gave. This is Rauch-Tung-Striebel without the matrix inverses.
+    """Smooth what `forward` gave, in Bryson and Frazier's form, which inverts no matrix.
 
-    Return what smoothing adds to each prediction; what it adds to the first state, once multiplied
-    by that state's covariance; and, shaped like the noise, the energy that is found in each
-    disturbance and the energy that was expected. The likelihood peaks where the two are equal.
+        r ← Hᵀ ν / S + (I - K H)ᵀ Fᵀ r,   N ← Hᵀ H / S + (I - K H)ᵀ Fᵀ N F (I - K H)
+
+    r is the adjoint, N its information matrix, and x + P r the Rauch-Tung-Striebel estimate.
+
+    Return what smoothing adds to each prediction; the first adjoint; and, shaped like the noise,
+    the energy r² that is found in each disturbance and the energy N that was expected. The
+    likelihood peaks where the two are equal.
     """
-    count, length, size = reaches.shape
+    count, length, size = cross_covariances.shape
+    sensor = size
     corrections, adjoints = np.zeros((count, length)), np.zeros((count, size, 1))
     found, expected = np.zeros((count, 2, size + 1)), np.zeros((count, 2, size + 1))
-    blocks, spread = np.zeros((size // 2, 2, 2)), np.empty(size)
-    row = np.zeros(size)
-    row[::2], row[-1] = 1.0, -1.0
+    blocks, weighted_gain = np.zeros((size // 2, 2, 2)), np.empty(size)  # F, and N K
+    h = np.zeros(size)
+    h[::2], h[-1] = 1.0, -1.0
     for pmu in range(count):
         blocks[:] = 0
         _transition(poles[pmu], step, blocks)
@@ -200,29 +224,29 @@ def backward(
         adjoint, information = adjoints[pmu], np.zeros((size, size))
         for t in range(length - 1, -1, -1):
             for i in range(size):
-                for part, weight in enumerate((1.0, fade[t])):
+                for part, weight in enumerate((1.0, transient[t])):
                     found[pmu, part, i] += weight * adjoint[i, 0] ** 2
                     expected[pmu, part, i] += weight * information[i, i]
             _multiply(blocks, adjoint)
-            _sandwich(blocks, information)
-            reach, variance = reaches[pmu, t], variances[pmu, t]
-            if not math.isnan(errors[pmu, t]):
-                residual, precision = errors[pmu, t] / variance, 1 / variance
+            _propagate(blocks, information)
+            cross, variance = cross_covariances[pmu, t], variances[pmu, t]
+            if not math.isnan(innovations[pmu, t]):
+                residual, precision = innovations[pmu, t] / variance, 1 / variance
                 for i in range(size):
-                    spread[i] = 0.0
+                    weighted_gain[i] = 0.0
                     for j in range(size):
-                        spread[i] += information[i, j] * reach[j] / variance
-                    residual -= reach[i] * adjoint[i, 0] / variance
-                    precision += reach[i] * spread[i] / variance
+                        weighted_gain[i] += information[i, j] * cross[j] / variance
+                    residual -= cross[i] * adjoint[i, 0] / variance
+                    precision += cross[i] * weighted_gain[i] / variance
                 for i in range(size):
-                    adjoint[i, 0] += row[i] * residual
+                    adjoint[i, 0] += h[i] * residual
                     for j in range(size):
                         information[i, j] += (
-                            row[i] * (precision * row[j] - spread[j]) - spread[i] * row[j]
+                            h[i] * (precision * h[j] - weighted_gain[j]) - weighted_gain[i] * h[j]
                         )
-                for part, weight in enumerate((1.0, fade[t])):
-                    found[pmu, part, size] += weight * residual**2
-                    expected[pmu, part, size] += weight * precision
+                for part, weight in enumerate((1.0, transient[t])):
+                    found[pmu, part, sensor] += weight * residual**2
+                    expected[pmu, part, sensor] += weight * precision
             for i in range(size):
-                corrections[pmu, t] += reach[i] * adjoint[i, 0]
+                corrections[pmu, t] += cross[i] * adjoint[i, 0]
     return corrections, adjoints, found, expected

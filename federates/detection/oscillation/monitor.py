@@ -10,18 +10,36 @@ import numpy as np
 
 from cosim.streams import Array
 from federates.detection.oscillation import neighbours, search, signals
-from federates.detection.oscillation.fusion import TOLERANCE, Track, associate, fuse
-from federates.detection.oscillation.model import ModalModel, Stretch, bounded
+from federates.detection.oscillation.fusion import (
+    DAMPING,
+    FREQUENCY,
+    TOLERANCE,
+    Track,
+    associate,
+    fuse,
+)
+from federates.detection.oscillation.model import ModalModel, Segment, bounded
 
 # All in seconds.
 BATCH, HORIZON = 5, 15
 _SHORTEST_RING_DOWN = 4
 _AMBIENT_SEARCH, _AMBIENT_REVISIONS = 30, (60, 150, 300)
+_SHORTEST_AMBIENT, _SHORTEST_SIGNAL = 55, 2
 _RESTORING_MEMORY, _MEMORY = 120, 300
+
+_AMBIENT_RISE = 1.1  # the factor by which the ambient power may grow in a batch
+_AMBIENT_ITERATIONS = 5
+_SAME_MODE = 0.04  # Hz
+# How many samples the present noise levels count for: when they are learnt afresh, and later.
+_WEAK_PRIOR, _FIRM_PRIOR = 0.5, 20
+_NOISE_RISE = 2  # the factor by which a PMU's noise may grow at a time, whatever the others' does
+_MOST_GAPS = 0.3  # the share of its samples that a PMU may lack, and help to restore another
+_BRIDGED_SAMPLES = 5
+_Z_95 = 1.96
 # How far an event may have moved the modes, in Hz and damping ratio, until the ring-down tells.
-_UNSETTLED = np.array([0.05, 0.02])
+_EVENT_SHIFT = np.array([0.05, 0.02])
 # A mode whose damping is known less well is mostly a blend of weak ones, and is not published.
-_WIDEST = 0.075
+_WIDEST_MARGIN = 0.075
 # A real grid has more modes than the filters hold, so their own deviations are too small.
 _MODEL_ERROR = 1.5
 # Every track begins with this mode, unpublished. It takes up the governors' slow swing, which
@@ -61,21 +79,21 @@ class Monitor:
     ) -> None:
         self.rate, self.random, self.gate = rate, random, gate
         self.second = round(rate)
-        told = [[frequency, search.FIRST_DAMPING] for frequency in sorted(frequencies)]
-        self.track = Track.unknown(np.array([_SLOW_SWING, *told]))
+        given = [[frequency, search.FIRST_DAMPING] for frequency in sorted(frequencies)]
+        self.track = Track.unknown(np.array([_SLOW_SWING, *given]))
         self.scores = np.zeros(pmus)
         self.history = np.empty((0, pmus))
         self.distrusted = np.empty((0, pmus), dtype=bool)
-        self._searches = not told
+        self._searches = not given
         self._waiting = np.empty((0, pmus))
         self._seconds = 0
-        self._earlier: deque[Track] = deque(maxlen=3)
+        self._earlier_tracks: deque[Track] = deque(maxlen=3)
         self._fallback = self.track  # for a ring-down that shows no modes
-        self._ambient, self._heard = np.full(pmus, np.inf), False
-        self.model: ModalModel  # once enough has been heard to guess the noise
-        # Samples since the last event or else the start, and how many of them the event spoilt.
-        self._age, self._spoilt = 0, 0
-        self._disturbed, self._ready = False, False
+        self._ambient, self._has_model = np.full(pmus, np.inf), False
+        self.model: ModalModel  # once there are enough samples to guess the noise
+        # Samples since the last event or else the start, and how many of them the fault took.
+        self._age, self._fault_samples = 0, 0
+        self._had_event, self._fitted = False, False
 
     def push(self, samples: Array, restore: bool = True) -> list[Report]:
         """Take rows of samples, and return a report for each period that they complete."""
@@ -88,7 +106,7 @@ class Monitor:
         return reports
 
     def _refit(self, prior: Track, start: Array) -> None:
-        """Estimate `track` and `scores` afresh from the whole stretch, beginning at `start`."""
+        """Estimate `track` and `scores` afresh from the whole horizon, beginning at `start`."""
         raise NotImplementedError
 
     def _advance(self) -> None:
@@ -96,23 +114,23 @@ class Monitor:
         raise NotImplementedError
 
     @property
-    def calm(self) -> int:
-        """How many samples have come since the last event settled."""
-        return self._age - self._spoilt
+    def since_fault(self) -> int:
+        """How many samples have come since the last fault was cleared."""
+        return self._age - self._fault_samples
 
     @property
-    def span(self) -> int:
+    def horizon(self) -> int:
         """How many of the latest samples the filters use."""
-        return min(self.calm, HORIZON * self.second)
+        return min(self.since_fault, HORIZON * self.second)
 
     @property
-    def ringing(self) -> bool:
-        return self._disturbed and self._age <= HORIZON * self.second
+    def ringing_down(self) -> bool:
+        return self._had_event and self._age <= HORIZON * self.second
 
     @property
-    def inertia(self) -> float:
-        """How firmly the noise levels are held, in degrees of freedom."""
-        return 0.5 if self.ringing else 20
+    def prior_samples(self) -> float:
+        """How many samples the present noise levels count for, against new ones."""
+        return _WEAK_PRIOR if self.ringing_down else _FIRM_PRIOR
 
     @property
     def batch_ends(self) -> bool:
@@ -122,23 +140,23 @@ class Monitor:
         """Return the latest samples, with NaN for those that the gate has shut out."""
         return np.where(self.distrusted[-length:] & self.gate, np.nan, self.history[-length:])
 
-    def stretch(self, samples: Array) -> Stretch:
+    def segment(self, samples: Array) -> Segment:
         """Prepare samples that end now for the filters."""
-        age = (self._age - len(samples)) / self.rate if self._disturbed else np.inf
-        return Stretch.of(samples, self.rate, age)
+        age = (self._age - len(samples)) / self.rate if self._had_event else np.inf
+        return Segment.of(samples, self.rate, age)
 
-    def ceiling(self) -> Array:
+    def allowed_noise(self) -> Array:
         """Return the noise levels that each PMU's own past entitles it to."""
         if not self.gate:
             return np.full_like(self.model.levels, np.inf)
-        return 2 * self.model.steady_levels
+        return _NOISE_RISE * self.model.steady_levels
 
-    def disturb(self, samples_ago: int) -> None:
+    def note_event(self, samples_ago: int) -> None:
         """Take note of a grid event, after which the modes may be others."""
-        if self._ready:
-            self._earlier.append(self.track)
-            self.track = self.track.widened(_UNSETTLED)
-        self._age, self._spoilt, self._disturbed, self._ready = samples_ago, 0, True, False
+        if self._fitted:
+            self._earlier_tracks.append(self.track)
+            self.track = self.track.widened(_EVENT_SHIFT)
+        self._age, self._fault_samples, self._had_event, self._fitted = samples_ago, 0, True, False
 
     def _update(self, newest: Array) -> None:
         kept = -_MEMORY * self.second
@@ -147,12 +165,12 @@ class Monitor:
         self._age += len(newest)
         self._seconds += self.period
         if ago := signals.last_event(self.history, len(newest), self.rate):
-            self.disturb(ago)
-        if self.batch_ends or not self._heard:
+            self.note_event(ago)
+        if self.batch_ends or not self._has_model:
             self._measure_ambient()
-        if self._age < _SHORTEST_RING_DOWN * self.second or not self._heard:
+        if self._age < _SHORTEST_RING_DOWN * self.second or not self._has_model:
             return
-        if not self._ready or (self.ringing and self.batch_ends):
+        if not self._fitted or (self.ringing_down and self.batch_ends):
             self._revise()
         elif not self._revised_from_ambient():
             self._advance()
@@ -160,92 +178,96 @@ class Monitor:
     def _measure_ambient(self) -> None:
         """Follow each PMU's power in its quietest spells, which a ring-down must stand above."""
         recent = self.history[-BATCH * self.second :]
-        heard = np.isfinite(recent).sum(axis=0) >= 2 * self.second
-        if not heard.any():
+        reporting = np.isfinite(recent).sum(axis=0) >= _SHORTEST_SIGNAL * self.second
+        if not reporting.any():
             return
         power = signals.swing_power(
             signals.smoothed(signals.bridged(recent, self.second)), self.rate
         )
-        power = np.where(heard, power, np.median(power[heard]))
-        self._ambient = np.minimum(power, 1.1 * self._ambient)
-        if not self._heard:
-            self.model, self._heard = ModalModel(self.rate, self._ambient), True
+        power = np.where(reporting, power, np.median(power[reporting]))
+        self._ambient = np.minimum(power, _AMBIENT_RISE * self._ambient)
+        if not self._has_model:
+            self.model, self._has_model = ModalModel(self.rate, self._ambient), True
             self._age = min(self._age, len(recent))
 
     def _revise(self) -> None:
-        prior, start, power = self.track, self.track.modes, 0.0
-        if self._disturbed:
-            if not self._ready:
-                self._spoilt = signals.settling(self.history[-self._age :], self.rate)
+        """Search the ring-down for modes, if there is one, and fit them to the whole horizon."""
+        prior, start, energy = self.track, self.track.modes, 0.0
+        if self._had_event:
+            if not self._fitted:
+                self._fault_samples = signals.fault_length(self.history[-self._age :], self.rate)
                 self._fallback = self.track
-            samples = self.history[-self.span :]
+            samples = self.history[-self.horizon :]
             power = float(signals.lower_median(signals.swing_power(samples, self.rate)))
-            power *= self.span / self.rate
+            energy = power * (self.horizon / self.rate)
             found = start
             if self._searches:
                 found = search.ring_down_modes(samples, self.rate, float(np.median(self._ambient)))
                 found = np.vstack([_SLOW_SWING, found])
             # Close modes merge, and weak ones sink into the noise, as the ring-down goes on.
-            found = start if self._ready and len(found) < len(start) else found
-            prior = associate(found, self._earlier) if len(found) > 1 else self._fallback
+            found = start if self._fitted and len(found) < len(start) else found
+            prior = associate(found, self._earlier_tracks) if len(found) > 1 else self._fallback
             start = found if len(found) > 1 else prior.modes
-        self.model.reset(start, self._ambient, power)
-        self._ready = True
+        self.model.reset(start, self._ambient, energy)
+        self._fitted = True
         self._refit(prior, start.ravel())
 
     def _revised_from_ambient(self) -> bool:
-        """Look for new modes now and then, and fit them to all the calm data at once."""
-        calm = min(self._age - HORIZON * self.second * self._disturbed, len(self.history))
-        if self._seconds % _AMBIENT_SEARCH or calm < 55 * self.second:
+        """Look for new modes now and then, and fit them to all the ambient data at once."""
+        length = min(self._age - HORIZON * self.second * self._had_event, len(self.history))
+        if self._seconds % _AMBIENT_SEARCH or length < _SHORTEST_AMBIENT * self.second:
             return False
         found = self.track.modes
         if self._searches:
-            found = np.vstack([_SLOW_SWING, search.ambient_modes(self.trusted(calm), self.rate)])
+            found = np.vstack([_SLOW_SWING, search.ambient_modes(self.trusted(length), self.rate)])
             # The search gives no damping to go by, so known modes are matched by frequency.
-            gaps = np.abs(found[:, :1] - self.track.modes[:, 0])
-            known = gaps.min(axis=1) < 0.04
+            gaps = np.abs(found[:, FREQUENCY, None] - self.track.modes[:, FREQUENCY])
+            known = gaps.min(axis=1) < _SAME_MODE
             found[known] = self.track.modes[gaps.argmin(axis=1)[known]]
             found = np.unique(found, axis=0)
         if len(found) > len(self.track.modes):
-            prior = associate(found, [self.track] if self._disturbed else [])
+            prior = associate(found, [self.track] if self._had_event else [])
             self.model.reset(prior.modes, self._ambient, 0.0)
             self.model.forget_drift()
-        elif self._seconds in _AMBIENT_REVISIONS and not self._disturbed:
+        elif self._seconds in _AMBIENT_REVISIONS and not self._had_event:
             prior = Track.unknown(self.track.modes)
         else:
             return False
         # Damping and forcing trade off, and a recursion cannot take back what it made of the early
         # samples while the forcing was still unknown.
-        stretch, ceiling = self.stretch(self.trusted(calm)[: -self.span]), self.ceiling()
+        segment = self.segment(self.trusted(length)[: -self.horizon])
+        allowed_noise = self.allowed_noise()
         chosen, track = (self.scores <= 1) | (not self.gate) | (self.scores > 1).all(), prior
-        for _ in range(5):
-            self.model.learn(stretch, track.mean, 0.5, ceiling)
-            first = self.model.learn(stretch, track.mean, 0.5, ceiling)
-            tracks = self.model.score(stretch, track.mean, first, prior, calm)
+        for _ in range(_AMBIENT_ITERATIONS):
+            self.model.learn_noise(segment, track.mean, _WEAK_PRIOR, allowed_noise)
+            first = self.model.learn_noise(segment, track.mean, _WEAK_PRIOR, allowed_noise)
+            tracks = self.model.fisher_step(segment, track.mean, first, prior, length)
             track = fuse(tracks, chosen, capped=self.gate)
             track = Track(bounded(track.mean), track.covariance)
         self._refit(track, track.mean)
         return True
 
     def _report(self, newest: Array, restore: bool) -> Report:
-        doubted = Track(self.track.mean, _MODEL_ERROR**2 * self.track.covariance).widened(TOLERANCE)
-        margins = 1.96 * np.sqrt(doubted.variance).reshape(-1, 2)
-        order = 1 + np.argsort(self.track.modes[1:, 0])
+        widened = Track(self.track.mean, _MODEL_ERROR**2 * self.track.covariance).widened(TOLERANCE)
+        margins = _Z_95 * np.sqrt(widened.variance).reshape(-1, 2)
+        order = 1 + np.argsort(self.track.modes[1:, FREQUENCY])
         if self._searches:
             order = order[
-                (margins[order, 1] < _WIDEST) & (self.track.modes[order, 1] < search.MOST_DAMPING)
+                (margins[order, DAMPING] < _WIDEST_MARGIN)
+                & (self.track.modes[order, DAMPING] < search.MOST_DAMPING)
             ]
         reporting = np.isfinite(newest).mean(axis=0) > 0.5
         ambiguous = (
             reporting.any() and 2 * np.sum(reporting & (self.scores <= 1)) <= reporting.sum()
         )
         restored = self.trusted(len(newest))
-        if self.gate and not self._ready:
+        if self.gate and not self._fitted:
             restored[:, self.scores > 1] = np.nan  # no test can clear them just after an event
         gaps = np.isnan(restored)
-        if restore and self._heard:
+        if restore and self._has_model:
+            others = np.flatnonzero(gaps.mean(axis=0) < _MOST_GAPS)
             for pmu in np.flatnonzero(gaps.any(axis=0)).tolist():
-                estimate = self._restore(pmu, np.flatnonzero(gaps.mean(axis=0) < 0.3), len(newest))
+                estimate = self._restore(pmu, others, len(newest))
                 restored[:, pmu] = np.where(gaps[:, pmu], estimate, restored[:, pmu])
         modes, scores = self.track.modes[order], self.scores.copy()
         substituted = gaps & np.isfinite(restored)
@@ -255,17 +277,16 @@ class Monitor:
         """Predict a PMU from the others, and let the smoother supply what they cannot."""
         samples = self.trusted(_RESTORING_MEMORY * self.second)
         fitted = neighbours.predict(samples, pmu, others, length)
-        span = max(self.span, length)
-        guide = (
-            np.zeros(span) if fitted is None else signals.bridged(fitted[0][-span:, None], 5)[:, 0]
-        )
-        rest = samples[-span:, pmu] - guide
-        if np.isfinite(rest).sum() < 2 * self.second or not self._ready:
-            return np.full(length, np.nan) if fitted is None else guide[-length:]
+        count = max(self.horizon, length)
+        predicted = np.zeros(count)
+        if fitted is not None:
+            predicted = signals.bridged(fitted[0][-count:, None], _BRIDGED_SAMPLES)[:, 0]
+        rest = samples[-count:, pmu] - predicted
+        if np.isfinite(rest).sum() < _SHORTEST_SIGNAL * self.second or not self._fitted:
+            return np.full(length, np.nan) if fitted is None else predicted[-length:]
         alone = copy(self.model)
         alone.levels = self.model.levels[[pmu]]
         if fitted is not None:
-            # The neighbours bring the drift, whose slope would run away over a long gap.
-            alone.levels[:, [alone.modes + 1, -2]] = 0
-        smoothed = alone.smooth(self.stretch(rest[:, None]), self.track.mean)[0][0]
-        return np.asarray(guide + smoothed)[-length:]
+            alone.remove_slope_noise()  # the neighbours bring the drift
+        smoothed = alone.smooth(self.segment(rest[:, None]), self.track.mean)[0][0]
+        return np.asarray(predicted + smoothed)[-length:]

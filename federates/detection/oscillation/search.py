@@ -1,9 +1,12 @@
 """Finds how many modes there are and roughly where: from a ring-down, or from ambient data."""
 
+import math
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from cosim.streams import Array
+from federates.detection.oscillation.fusion import DAMPING, FREQUENCY
 from federates.detection.oscillation.signals import bridged, lower_median, smoothed
 
 MOST_MODES = 6
@@ -12,7 +15,28 @@ MOST_DAMPING = 0.25
 FIRST_DAMPING = 0.1  # where a track starts if only its frequency is known
 _RESOLUTION = 0.02  # Hz
 _LOUDEST = 25  # times the median power; a louder PMU would take the fit over
-_SEGMENT = 20.0  # s
+_LEAST_DAMPING = -0.05
+_MOST_ORDER = 2 * MOST_MODES + 4
+
+# The fit to a ring-down.
+_LONGEST_GAP, _HANKEL_SPAN = 0.3, 7  # s
+# An eigenvalue is signal if it is so many times the ambient power: per lag, and in all.
+_SIGNAL_PER_LAG, _LEAST_SIGNAL = 0.15, 4
+_DYNAMIC_RANGE = 1e-6  # of the eigenvalues
+_TRIAL_GROUPS, _FEW_PMUS = 8, 4
+_INLIER_LIMITS = (4, 10)  # times the median residual, in each round
+# A pole is spurious within so many summed half-power widths of a stronger one. It is suspect if it
+# is so much broader than that one, or if the median PMU has so small a share of its mean power.
+_OVERLAP, _SUSPECT_OVERLAP, _BROADER, _LOCAL_SHARE = 0.25, 0.6, 1.7, 0.1
+
+# The search in ambient data.
+_WELCH_SEGMENT = 20.0  # s
+_MOST_MISSING = 0.1
+_FLOOR_WIDTH = 1.5  # Hz over which the spectrum's running median is taken
+_LEAST_PEAK = 0.5  # the logarithm of a peak over that median, beyond two standard deviations
+_PRINCIPAL_COMPONENTS = 4
+_LONGEST_PAST, _PAST_IN_ALL = 3, 4.8  # s of each component, and of all together
+_LEAST_CORRELATION = 2.3  # times √(regressors / samples); white noise alone gives up to 2
 
 
 def as_modes(roots: Array, rate: float) -> Array:
@@ -25,10 +49,11 @@ def strongest(roots: Array, energy: Array, rate: float) -> Array:
     """Return the strongest of the poles that can be electromechanical modes, by frequency."""
     kept: list[Array] = []
     for mode in as_modes(roots, rate)[np.argsort(-energy)]:
-        plausible = BAND[0] < mode[0] < BAND[1] and -0.05 < mode[1] < MOST_DAMPING
-        if plausible and all(abs(mode[0] - other[0]) > _RESOLUTION for other in kept):
+        frequency, damping = mode
+        plausible = BAND[0] < frequency < BAND[1] and _LEAST_DAMPING < damping < MOST_DAMPING
+        if plausible and all(abs(frequency - other[FREQUENCY]) > _RESOLUTION for other in kept):
             kept.append(mode)
-    return np.array(sorted(kept[:MOST_MODES], key=lambda mode: mode[0])).reshape(-1, 2)
+    return np.array(sorted(kept[:MOST_MODES], key=lambda mode: mode[FREQUENCY])).reshape(-1, 2)
 
 
 def fit_exponentials(roots: Array, samples: Array) -> tuple[Array, Array]:
@@ -44,31 +69,36 @@ def fit_exponentials(roots: Array, samples: Array) -> tuple[Array, Array]:
 
 
 def ring_down_modes(samples: Array, rate: float, ambient: float) -> Array:
-    """Return the modes that stand above the `ambient` power, by a subspace fit across the PMUs.
+    """Return the modes that stand above the `ambient` power, by ESPRIT across the PMUs.
 
-    The fit is tried on several groups of PMUs and judged by its median residual. It is then
-    repeated on the PMUs that it explains, so that a forged minority brings in no modes.
+    The leading eigenvectors U of the Hankel matrices' covariance obey U[1:] = U[:-1] A, and the
+    poles are the eigenvalues of A. The fit is tried on several groups of PMUs and judged by its
+    median residual. It is then repeated on the PMUs that it explains, so that a forged minority
+    brings in no modes.
     """
-    samples = smoothed(bridged(samples, round(0.3 * rate)))
+    samples = smoothed(bridged(samples, round(_LONGEST_GAP * rate)))
     whole = np.isfinite(samples).all(axis=0)
     if not whole.any():
         # The PMUs share a gap, so only what came before it is of use.
         length = int(np.isnan(samples).argmax(axis=0).max())
-        return ring_down_modes(samples[:length], rate, ambient) if length > 2 * rate else _none()
+        return (
+            ring_down_modes(samples[:length], rate, ambient) if length > 2 * rate else _no_modes()
+        )
     samples = samples[:, whole] - samples[:, whole].mean(axis=0)
     power = samples.var(axis=0)
     samples = samples[:, power <= _LOUDEST * lower_median(power)]
-    count, lags = samples.shape[1], min(3 * len(samples) // 4, round(7 * rate))
+    count, lags = samples.shape[1], min(3 * len(samples) // 4, round(_HANKEL_SPAN * rate))
     # Drift is given two directions of its own, so it cannot pass for a strong mode.
     line = np.linalg.qr(np.vander(np.arange(lags), 2)).Q
-    pages = sliding_window_view(samples.T, lags, axis=1)
-    pages = pages - pages @ line @ line.T
-    grams = pages.transpose(0, 2, 1) @ pages / pages.shape[1]
+    hankel = sliding_window_view(samples.T, lags, axis=1)
+    hankel = hankel - hankel @ line @ line.T
+    grams = hankel.transpose(0, 2, 1) @ hankel / hankel.shape[1]
 
     def fit(group: Array) -> tuple[Array, Array, Array]:
         powers, directions = np.linalg.eigh(grams[group].mean(axis=0))
-        order = int(np.sum(powers > max(max(0.15 * lags, 4) * ambient, 1e-6 * powers[-1])))
-        order = min(order, 2 * MOST_MODES + 4, lags - 5)
+        noise = max(_SIGNAL_PER_LAG * lags, _LEAST_SIGNAL) * ambient
+        order = int(np.sum(powers > max(noise, _DYNAMIC_RANGE * powers[-1])))
+        order = min(order, _MOST_ORDER, lags - 5)
         space = np.hstack([line, directions[:, lags - order :]])
         # The line's own double pole at 1 is left out.
         roots = np.linalg.eigvals(np.linalg.lstsq(space[:-1], space[1:])[0][2:, 2:])
@@ -76,18 +106,20 @@ def ring_down_modes(samples: Array, rate: float, ambient: float) -> Array:
 
     everyone = np.arange(count)
     draws = np.random.default_rng(0)
-    groups = [everyone, *(draws.permutation(count)[: -(-count // 4)] for _ in range(8))]
-    groups = [everyone, *everyone[:, None]] if count <= 4 else groups
-    best = min(map(fit, groups), key=lambda trial: float(lower_median(trial[2])))
-    for limit in (4, 10):
-        honest = np.flatnonzero(best[2] <= limit * max(float(lower_median(best[2])), ambient / 4))
-        best = fit(honest)
-    roots, power = best[0], best[1][:, honest]
-    real = ~_shadows(as_modes(roots, rate), power)
+    quarter = math.ceil(count / 4)
+    groups = [everyone, *(draws.permutation(count)[:quarter] for _ in range(_TRIAL_GROUPS))]
+    groups = [everyone, *everyone[:, None]] if count <= _FEW_PMUS else groups
+    roots, power, residual = min(map(fit, groups), key=lambda trial: float(lower_median(trial[-1])))
+    for limit in _INLIER_LIMITS:
+        typical = max(float(lower_median(residual)), ambient / 4)
+        inliers = np.flatnonzero(residual <= limit * typical)
+        roots, power, residual = fit(inliers)
+    power = power[:, inliers]
+    real = ~_spurious(as_modes(roots, rate), power)
     return strongest(roots[real], power[real].mean(axis=1), rate)
 
 
-def _shadows(modes: Array, power: Array) -> Array:
+def _spurious(modes: Array, power: Array) -> Array:
     """Mark each pole that overlaps a stronger one, and is much broader or seen by few PMUs.
 
     A masquerade or the grid's non-linearity makes such a pole. Were it kept, it would explain the
@@ -96,9 +128,11 @@ def _shadows(modes: Array, power: Array) -> Array:
     (frequency, damping), typical = modes.T, lower_median(power, axis=1)
     width = np.abs(frequency * damping)
     apart = np.abs(frequency[:, None] - frequency) / (width[:, None] + width + 1e-9)
-    suspect = (width[:, None] > 1.7 * width) | (typical < 0.1 * power.mean(axis=1))[:, None]
+    local = typical < _LOCAL_SHARE * power.mean(axis=1)
+    suspect = (width[:, None] > _BROADER * width) | local[:, None]
     stronger = (typical[:, None] < typical) & (damping < MOST_DAMPING)
-    return np.asarray(((apart < np.where(suspect, 0.6, 0.25)) & stronger).any(axis=1))
+    overlapping = apart < np.where(suspect, _SUSPECT_OVERLAP, _OVERLAP)
+    return np.asarray((overlapping & stronger).any(axis=1))
 
 
 def ambient_modes(samples: Array, rate: float) -> Array:
@@ -110,38 +144,37 @@ def ambient_modes(samples: Array, rate: float) -> Array:
     from scipy.signal import detrend, welch
 
     samples = bridged(samples, len(samples))
-    samples = samples[:, np.isnan(samples).mean(axis=0) < 0.1]
+    samples = samples[:, np.isnan(samples).mean(axis=0) < _MOST_MISSING]
     samples = samples[np.isfinite(samples).all(axis=1)]
-    length = round(_SEGMENT * rate)
+    length = round(_WELCH_SEGMENT * rate)
     if not samples.size or len(samples) < 2 * length:
-        return _none()
+        return _no_modes()
     frequency, spectra = welch(samples, rate, nperseg=length, axis=0)
     level = np.log(lower_median(spectra, axis=1) + 1e-30)
-    chance = np.sqrt(length / (2 * len(samples) - length))  # the deviation of `level`
-    excess = level - median_filter(level, round(1.5 / frequency[1]), mode="nearest")
-    roots = _predictable(detrend(samples, axis=0), rate)
+    deviation = np.sqrt(length / (2 * len(samples) - length))  # of `level`
+    excess = level - median_filter(level, round(_FLOOR_WIDTH / frequency[1]), mode="nearest")
+    roots = _canonical_variate_poles(detrend(samples, axis=0), rate)
     heights = np.interp(np.angle(roots) * rate / (2 * np.pi), frequency, excess)
-    peaks = heights > 0.5 + 2 * chance
+    peaks = heights > _LEAST_PEAK + 2 * deviation
     found = strongest(roots[peaks], heights[peaks], rate)
-    found[:, 1] = FIRST_DAMPING
+    found[:, DAMPING] = FIRST_DAMPING
     return found
 
 
-def _predictable(samples: Array, rate: float) -> Array:
+def _canonical_variate_poles(samples: Array, rate: float) -> Array:
     """Return the poles of what the past tells of the future, by canonical variate analysis."""
-    signals = np.linalg.svd(samples, full_matrices=False).U[:, :4]
+    signals = np.linalg.svd(samples, full_matrices=False).U[:, :_PRINCIPAL_COMPONENTS]
     count = signals.shape[1]
-    lags = round(rate * min(3, 4.8 / count))
-    pages = sliding_window_view(signals, 2 * lags, axis=0).transpose(0, 2, 1)
+    lags = round(rate * min(_LONGEST_PAST, _PAST_IN_ALL / count))
+    hankel = sliding_window_view(signals, 2 * lags, axis=0).transpose(0, 2, 1)
     past, future = (
-        np.linalg.qr(half.reshape(len(half), -1)) for half in np.split(pages, 2, axis=1)
+        np.linalg.qr(half.reshape(len(half), -1)) for half in np.split(hankel, 2, axis=1)
     )
     directions, correlations, _ = np.linalg.svd(future.Q.T @ past.Q)
-    # White noise alone gives correlations up to twice this root.
-    order = np.sum(correlations > 2.3 * np.sqrt(lags * count / len(pages)))
-    space = future.R.T @ directions[:, : min(order, 2 * MOST_MODES + 4)]
+    order = np.sum(correlations > _LEAST_CORRELATION * np.sqrt(lags * count / len(hankel)))
+    space = future.R.T @ directions[:, : min(order, _MOST_ORDER)]
     return np.asarray(np.linalg.eigvals(np.linalg.lstsq(space[:-count], space[count:])[0]))
 
 
-def _none() -> Array:
+def _no_modes() -> Array:
     return np.empty((0, 2))

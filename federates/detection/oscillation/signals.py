@@ -5,9 +5,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from cosim.streams import Array, wrap_angle
 
-_EVENT_RATIO = 6.0
-# The lesser of two PMUs' jolts scatters so widely that noise would pass for an event twice an hour.
+_EVENT_RATIO = 6.0  # of a second difference to the RMS of those before it
+# The lesser of two PMUs' values scatters so widely that noise would make two events an hour.
 _EVENT_RATIO_FOR_TWO = 9.0
+_EVENT_BASELINE = 2  # s over which that RMS is taken
+_SHORTEST_FAULT = 0.2  # s
+_DRIFT_BAND = 0.2  # Hz
 LEAST_POWER = 1e-12  # Hz²; what noise-free signals are taken to have
 
 
@@ -38,7 +41,7 @@ def known_mean(values: Array, axis: int = 0) -> Array:
 
 
 def smoothed(samples: Array) -> Array:
-    """Return two rows fewer, with the same poles but little of the noise above the modes."""
+    """Low-pass filter by (1, 2, 1) / 4, which keeps the poles. Two rows fewer come back."""
     return np.asarray((samples[:-2] + 2 * samples[1:-1] + samples[2:]) / 4)
 
 
@@ -46,34 +49,34 @@ def swing_power(samples: Array, rate: float) -> Array:
     """Return each column's mean square, without what changes more slowly than about 0.2 Hz."""
     filled = bridged(samples, len(samples))
     filled = np.where(np.isnan(filled), known_mean(samples), filled)
-    degree = 1 + round(0.4 * len(samples) / rate)
+    degree = 1 + round(2 * _DRIFT_BAND * len(samples) / rate)
     slow = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, len(filled)), degree))
     swing = np.where(np.isnan(samples), np.nan, filled - slow.Q @ (slow.Q.T @ filled))
     return np.asarray(np.maximum(known_mean(swing**2), LEAST_POWER))
 
 
-def _jolts(samples: Array) -> Array:
-    """Return how sharply most PMUs bend at each sample. A minority cannot raise this."""
+def _second_differences(samples: Array) -> Array:
+    """Return the PMUs' median of |y[k] - 2 y[k-1] + y[k-2]|, which a minority cannot raise."""
     return lower_median(np.abs(np.diff(samples, 2, axis=0)), axis=1)
 
 
 def last_event(samples: Array, newest: int, rate: float) -> int | None:
     """Return how many samples ago the last grid event among the `newest` ones came, if any did."""
-    span = round(2 * rate)
-    jolts = _jolts(samples[-(newest + span + 2) :])
-    if len(jolts) <= span:
+    span = round(_EVENT_BASELINE * rate)
+    differences = _second_differences(samples[-(newest + span + 2) :])
+    if len(differences) <= span:
         return None
-    before = sliding_window_view(jolts[:-1], span)
+    before = sliding_window_view(differences[:-1], span)
     usual = np.sqrt(known_mean(before**2, axis=1) + LEAST_POWER)
     ratio = _EVENT_RATIO_FOR_TWO if samples.shape[1] <= 2 else _EVENT_RATIO
-    sharp = (jolts[span:] > ratio * usual) & (np.isnan(before).mean(axis=1) < 0.5)
+    sharp = (differences[span:] > ratio * usual) & (np.isnan(before).mean(axis=1) < 0.5)
     return int(sharp[::-1].argmax()) + 1 if sharp.any() else None
 
 
-def settling(samples: Array, rate: float) -> int:
+def fault_length(samples: Array, rate: float) -> int:
     """Return how many samples, from an event on, belong to the fault and not to the ring-down."""
     second = round(rate)
-    jolts = _jolts(samples[: 2 * second])
-    usual = np.sqrt(known_mean(jolts[second:] ** 2) + LEAST_POWER)
-    sharp = np.flatnonzero(jolts[:second] > _EVENT_RATIO * usual)
-    return max(int(sharp.max(initial=0)) + 1, round(0.2 * rate))
+    differences = _second_differences(samples[: 2 * second])
+    usual = np.sqrt(known_mean(differences[second:] ** 2) + LEAST_POWER)
+    sharp = np.flatnonzero(differences[:second] > _EVENT_RATIO * usual)
+    return max(int(sharp.max(initial=0)) + 1, round(_SHORTEST_FAULT * rate))

@@ -10,6 +10,7 @@ from federates.detection.oscillation.signals import bridged
 
 _SAMPLES_PER_SECOND = 10
 _LEAST_RATE = 8  # frames a second
+_MOST_EARLY, _MOST_LATE = 1, 60  # s between a timestamp and the arrival of its frame
 
 
 class Source:
@@ -63,7 +64,7 @@ class Sampler:
         """Yield the sample times, delivery time and samples of each second that is now over."""
         length = len(self._frames) - 1
         # A forged timestamp must not end the seconds that are still to come.
-        timely = (time <= delivered + 1) & (time >= delivered - 60)
+        timely = (time <= delivered + _MOST_EARLY) & (time >= delivered - _MOST_LATE)
         ticks = np.round(time[timely] * self._frame_rate).astype(int)
         for tick, arrival, row in zip(ticks, delivered[timely], values[timely], strict=True):
             if self._first is None:

@@ -11,8 +11,8 @@ from grids.linear.ringdown import MODE_SETS
 from scenarios.papers.oscillation import grid, published
 from scenarios.papers.oscillation.trials import (
     ATTACKS,
-    FLEETS,
     MONITORS,
+    PMU_COUNTS,
     Trial,
     run_ambient,
     run_trial,
@@ -22,7 +22,7 @@ _CASES = ("none", *ATTACKS)
 _WORST_DAMPING = {"TFMP": 0.6, "BAF": 1.0}  # points
 _PAPERS_DAMPING = 0.25  # points; the most that rounds to their figure
 _BASELINE_SEEDS = 5
-_LOUD = ("noise", "high energy", "replay")
+_LARGE_ATTACKS = ("noise", "high energy", "replay")
 Trials = dict[str, list[Trial]]
 
 
@@ -33,7 +33,7 @@ def reproduce(r: Reproduction) -> None:
     are synthetic stand-ins, and the 39-bus grid is another model of the same network."""
     seeds = [1000 * r.seed + number for number in range(1 if r.quick else 20)]
     trials: Trials = {}
-    for name in FLEETS:
+    for name in PMU_COUNTS:
         chosen = seeds[:10] if name == "oman" else seeds
         tasks = [(name, seed, seed in seeds[:_BASELINE_SEEDS]) for seed in chosen]
         trials[name] = r.map(run_trial, tasks, f"Mode set {name}")
@@ -111,16 +111,20 @@ def _detection(r: Reproduction, trials: Trials) -> None:
     rows, checks = [], []
     for monitor in MONITORS:
         every = []
-        ringing, fading, clean, holding, ambiguous = {}, [], [], [], []
+        named_in_ring_down, named_near_ambient, clean, coverage, ambiguous = {}, [], [], [], []
         for name, seeds in trials.items():
-            forged = FLEETS[name][1]
+            forged = PMU_COUNTS[name][1]
             clean.append(np.mean([trial.false_flags[monitor] for trial in seeds]))
-            holding.append(
+            coverage.append(
                 np.vstack([trial.covered[monitor] for trial in seeds]).mean(axis=0).min()
             )
             for attack in ATTACKS:
-                early = np.mean([trial.ringing[monitor, attack] for trial in seeds], axis=0)
-                late = np.mean([trial.fading[monitor, attack][:forged] for trial in seeds])
+                early = np.mean(
+                    [trial.named_in_ring_down[monitor, attack] for trial in seeds], axis=0
+                )
+                late = np.mean(
+                    [trial.named_near_ambient[monitor, attack][:forged] for trial in seeds]
+                )
                 shares = [
                     early[:forged].mean(),
                     early[forged:-1].mean(),
@@ -129,22 +133,22 @@ def _detection(r: Reproduction, trials: Trials) -> None:
                     clean[-1],
                 ]
                 rows.append([monitor, name, attack, *(round(100 * share) for share in shares)])
-                ringing[f"{name}, {attack}"] = shares[0]
+                named_in_ring_down[f"{name}, {attack}"] = shares[0]
                 every += [shares[0], late]
-                fading += [late] * (attack in _LOUD)
-                ambiguous += [early[-1]] * (FLEETS[name][0] == 2 and attack == "masquerade")
+                named_near_ambient += [late] * (attack in _LARGE_ATTACKS)
+                ambiguous += [early[-1]] * (PMU_COUNTS[name][0] == 2 and attack == "masquerade")
         r.claim(
             f"{monitor} names the attacked PMUs (limits: 80% in a ring-down, 90% for noise, energy "
             "and replay after it, 10% of clean windows)",
             "every attack is detected",
-            f"at least {min(ringing.values()):.0%} ({min(ringing, key=ringing.__getitem__)}), "
-            f"at least {min(fading):.0%}, and at most {max(clean):.1%}; the subtlest attack in "
+            f"at least {min(named_in_ring_down.values()):.0%} ({min(named_in_ring_down, key=named_in_ring_down.__getitem__)}), "
+            f"at least {min(named_near_ambient):.0%}, and at most {max(clean):.1%}; the subtlest attack in "
             f"{min(every):.0%}",
-            verdict(min(every) >= 0.95, min(fading) >= 0.9 and max(clean) <= 0.1),
+            verdict(min(every) >= 0.95, min(named_near_ambient) >= 0.9 and max(clean) <= 0.1),
         )
         checks += [
             [f"{monitor} calls a masquerade on one of two PMUs ambiguous", f"{ambiguous[0]:.0%}"],
-            [f"{monitor}'s 95% intervals hold on the mode sets", f"at least {min(holding):.0%}"],
+            [f"{monitor}'s 95% intervals hold on the mode sets", f"at least {min(coverage):.0%}"],
         ]
     columns = ["Named", "Others flagged", "Ambiguous", "Named at 46-54 s", "Clean windows flagged"]
     caption = "In %, for an attack at 26-34 s unless it says otherwise."
@@ -157,13 +161,13 @@ def _ambient(r: Reproduction, seeds: list[int]) -> None:
     results = r.map(run_ambient, [(seed, 600) for seed in seeds], "Ambient data")
     for monitor in MONITORS:
         worst = _rms([result[monitor][0] for result in results])[:, 1].max()
-        holding = np.vstack([result[monitor][1] for result in results]).mean(axis=0).min()
+        coverage = np.vstack([result[monitor][1] for result in results]).mean(axis=0).min()
         r.claim(
             f"{monitor} finds the New Zealand modes in 10 minutes of ambient data (limits: 1 point "
             "RMS, and 85% of intervals)",
             "a minute suffices",
-            f"{worst:.2f} points, and {holding:.0%} hold",
-            verdict(worst <= _PAPERS_DAMPING, worst <= 1 and holding >= 0.85),
+            f"{worst:.2f} points, and {coverage:.0%} hold",
+            verdict(worst <= _PAPERS_DAMPING, worst <= 1 and coverage >= 0.85),
         )
 
 
@@ -212,8 +216,12 @@ def _grid(r: Reproduction, runs: list[dict[tuple[str, str], grid.Outcome]]) -> N
             else:
                 checks.append([claim, measured])
         clean = [run[monitor, "none"] for run in runs]
-        every = np.vstack([held for outcome in clean for held in outcome.covered]).mean(axis=0)
+        every = np.vstack([coverage for outcome in clean for coverage in outcome.covered]).mean(
+            axis=0
+        )
         flags = np.mean([outcome.flagged for outcome in clean])
-        held = f"{every[0]:.0%} for frequency and {every[1]:.0%} for damping; {flags:.1%} flagged"
-        checks.append([f"{monitor}'s 95% intervals hold on the clean 39-bus grid", held])
+        coverage = (
+            f"{every[0]:.0%} for frequency and {every[1]:.0%} for damping; {flags:.1%} flagged"
+        )
+        checks.append([f"{monitor}'s 95% intervals hold on the clean 39-bus grid", coverage])
     _own_checks(r, checks)

@@ -12,7 +12,15 @@ from federates.detection.oscillation.monitor import Report
 from federates.detection.oscillation.prony import prony
 from federates.detection.oscillation.source import Source
 from grids.cases.loading import Case, load_case
-from scenarios.papers.oscillation.trials import MONITORS, RATE, attacked, covered, errors, flagged
+from scenarios.papers.oscillation.trials import (
+    MONITORS,
+    RATE,
+    attacked,
+    covered,
+    errors,
+    flagged,
+    in_windows,
+)
 
 ENDS = np.arange(10, 61, 5)  # s; of the windows after the first disturbance
 TRIPPED = 30  # the window in which line 16-17 is open
@@ -25,6 +33,8 @@ _MASQUERADE = {
     "apparent": 0.12,
 }
 _PRONY_SAMPLES = 95
+_MOST_DAMPING = 0.3
+SAME_MODE = 0.1  # Hz; an estimate that is farther from a mode is not of that mode
 
 
 @dataclass
@@ -42,7 +52,7 @@ def true_modes(tripped: bool) -> Array:
 
     found = modes(load_case(Case("ieee39-light")), {"line16_17": not tripped})
     assert found is not None
-    return np.asarray(found[found[:, 1] < 0.3])
+    return np.asarray(found[found[:, 1] < _MOST_DAMPING])
 
 
 def run_grid(seed: int) -> dict[tuple[str, str], Outcome]:
@@ -60,9 +70,7 @@ def run_grid(seed: int) -> dict[tuple[str, str], Outcome]:
         for method, kind in MONITORS.items():
             monitor = kind(samples.shape[1], RATE, np.random.default_rng(seed))
             reports = monitor.push(samples, restore=False)
-            each = 5 // monitor.period
-            windows = [reports[first : first + each] for first in range(each, len(reports), each)]
-            outcomes[method, attack] = _judged(windows, truths)
+            outcomes[method, attack] = _judged(in_windows(reports, monitor.period), truths)
         at_16 = samples[:, frames.stream.targets.index("bus16")]
         fits = [prony(at_16[end * RATE - _PRONY_SAMPLES : end * RATE], RATE) for end in ENDS]
         outcomes["Prony", attack] = Outcome(_inter_area(fits, truths), [], np.empty(0))
@@ -80,4 +88,4 @@ def _judged(windows: list[list[Report]], truths: list[Array]) -> Outcome:
 
 def _inter_area(estimates: list[Array], truths: list[Array]) -> Array:
     found = np.array([errors(e, true[:1])[0] for e, true in zip(estimates, truths, strict=True)])
-    return np.where(np.abs(found[:, :1]) < 0.1, found, np.nan)
+    return np.where(np.abs(found[:, :1]) < SAME_MODE, found, np.nan)

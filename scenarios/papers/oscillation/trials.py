@@ -12,15 +12,21 @@ from cosim.federate import Context
 from cosim.streams import Array
 from federates.attack.attacker import Attacker
 from federates.detection.oscillation.baf import Baf
-from federates.detection.oscillation.monitor import Monitor, Report
+from federates.detection.oscillation.monitor import BATCH, Monitor, Report
 from federates.detection.oscillation.prony import prony
 from federates.detection.oscillation.tfmp import Tfmp
 from grids.linear.ringdown import MODE_SETS, ModalSignals, poles
 
-RATE, NOISE = 10, 0.1
-KICKS = [(5.0, 100.0), (25.0, 100.0)]
+RATE = 10  # samples a second
+NOISE = 0.1  # a sensor's standard deviation, in units of a mode's ambient RMS
+RING_DOWNS = [(5.0, 100.0), (25.0, 100.0)]  # the time and amplitude of each
+POINTS = np.array([1, 100])  # turns a frequency and a damping ratio into Hz and percentage points
+# A trial, in seconds: each attack is played early in the second ring-down, and again near ambient.
+_EARLY, _LATE, _ATTACK_LENGTH, _DURATION = 26, 46, 8, 55
+_FIRST_FORK, _JUDGED, _SECOND_FORK = 25, 35, 45
+_PRONY_SAMPLES = 97  # those since the second ring-down's start, but for the first three
 # PMUs, and how many of them are attacked.
-FLEETS = {"new-england": (9, 2), "new-zealand": (2, 1), "oman": (25, 6)}
+PMU_COUNTS = {"new-england": (9, 2), "new-zealand": (2, 1), "oman": (25, 6)}
 ATTACKS = ("noise", "high energy", "small sinusoid", "replay", "masquerade", "loss")
 MONITORS: dict[str, type[Monitor]] = {"TFMP": Tfmp, "BAF": Baf}
 
@@ -39,22 +45,22 @@ def errors(found: Array, truth: Array) -> Array:
     if not len(found):
         return np.full(truth.shape, np.nan)
     nearest = np.abs(found[:, 0] - truth[:, :1]).argmin(axis=1)
-    return np.asarray((found[nearest] - truth) * [1, 100])
+    return np.asarray((found[nearest] - truth) * POINTS)
 
 
 def covered(report: Report, truth: Array) -> Array:
     """Return whether each published interval holds the true mode nearest to it."""
-    return np.asarray(np.abs(errors(truth, report.modes)) <= report.margins * [1, 100])
+    return np.asarray(np.abs(errors(truth, report.modes)) <= report.margins * POINTS)
 
 
 class Recording:
     """One seed of one mode set, in units of a mode's ambient RMS."""
 
     def __init__(
-        self, name: str, seed: int, seconds: int, kicks: Sequence[tuple[float, float]] = KICKS
+        self, name: str, seed: int, seconds: int, kicks: Sequence[tuple[float, float]] = RING_DOWNS
     ) -> None:
         self.modes, self.seed = np.array(MODE_SETS[name]), seed
-        self.pmus, self.forged = FLEETS[name]
+        self.pmus, self.forged = PMU_COUNTS[name]
         random = np.random.default_rng([seed, self.pmus])
         signals = ModalSignals(self.modes, self.pmus, RATE, kicks, random)
         self._amplitudes, self._shapes = signals.amplitudes(seconds * RATE + 1), signals.shapes
@@ -72,24 +78,28 @@ class Recording:
         return kind(self.pmus, RATE, np.random.default_rng(self.seed), **options)
 
     def bounds(self, start: int, end: int) -> tuple[Array, Array]:
-        """Return two Cramér-Rao deviations of each mode's damping, in points, from one stretch.
+        """Return two Cramér-Rao deviations of each mode's damping, in points, from one span.
 
-        The first has the ambient forcing and perfect sensors; the second, noisy sensors only.
+        The first has the ambient forcing and perfect sensors: var(σ) = (1 - |z|²) / (T² Σ |z a|²)
+        for a pole z and amplitudes a. The second has noisy sensors only, and is the inverse of the
+        Fisher information JᵀJ / NOISE², with the unknown amplitudes projected out of J.
         """
         amplitudes = self._amplitudes[start * RATE + 1 : end * RATE + 1]
         eigenvalues, time = poles(self.modes), np.arange(len(amplitudes))[:, None] / RATE
         roots = np.abs(np.exp(eigenvalues / RATE))
-        forced = RATE * np.sqrt((1 - roots**2) / np.sum(np.abs(roots * amplitudes[:-1]) ** 2, 0))
+        from_forcing = RATE * np.sqrt(
+            (1 - roots**2) / np.sum(np.abs(roots * amplitudes[:-1]) ** 2, 0)
+        )
         waves = np.exp(eigenvalues * time)
         free = np.linalg.qr(np.hstack([waves.real, waves.imag])).Q
         information = np.zeros((2 * len(roots),) * 2)
         for shape in self._shapes.T:
-            slopes = time * waves * amplitudes[0] * shape
-            slopes = np.hstack([slopes.real, slopes.imag])
-            slopes -= free @ (free.T @ slopes)
-            information += slopes.T @ slopes / NOISE**2
-        sensed = np.sqrt(np.diag(np.linalg.inv(information))[: len(roots)])
-        return 100 * forced / np.abs(eigenvalues), 100 * sensed / np.abs(eigenvalues)
+            jacobian = time * waves * amplitudes[0] * shape
+            jacobian = np.hstack([jacobian.real, jacobian.imag])
+            jacobian -= free @ (free.T @ jacobian)
+            information += jacobian.T @ jacobian / NOISE**2
+        from_sensors = np.sqrt(np.diag(np.linalg.inv(information))[: len(roots)])
+        return 100 * from_forcing / np.abs(eigenvalues), 100 * from_sensors / np.abs(eigenvalues)
 
     def _settings(self, name: str, start: int, duration: int) -> dict[str, Any]:
         frequency, damping = self.modes[self.modes[:, 1].argmin()].tolist()
@@ -117,47 +127,59 @@ class Trial:
 
     errors: dict[tuple[str, str], Array] = field(default_factory=dict)  # at 35 s
     # Whether each PMU was flagged, and the last column whether the output was ambiguous.
-    ringing: dict[tuple[str, str], Array] = field(default_factory=dict)  # attack at 26-34 s
-    fading: dict[tuple[str, str], Array] = field(default_factory=dict)  # attack at 46-54 s
+    named_in_ring_down: dict[tuple[str, str], Array] = field(default_factory=dict)
+    named_near_ambient: dict[tuple[str, str], Array] = field(default_factory=dict)
     # By method, over the clean run: flags per five-second window and PMU, and intervals that hold.
     false_flags: dict[str, Array] = field(default_factory=dict)
     covered: dict[str, Array] = field(default_factory=dict)
     bounds: Array = field(default_factory=lambda: np.empty(0))
 
 
+def in_windows(reports: list[Report], period: int) -> list[list[Report]]:
+    """Group reports into the papers' five-second windows, and leave out the first."""
+    each = BATCH // period
+    return [reports[first : first + each] for first in range(each, len(reports), each)]
+
+
 def flagged(reports: Sequence[Report]) -> Array:
+    """Return whether any report flags each PMU, and lastly whether any is ambiguous."""
     return np.asarray(np.any([[*(r.scores > 1), r.ambiguous] for r in reports], axis=0))
 
 
 def run_trial(task: tuple[str, int, bool]) -> Trial:
     """Play every attack on one seed of a mode set, with the ungated baselines if asked."""
     name, seed, baselines = task
-    recording, trial = Recording(name, seed, 55), Trial()
+    recording, trial = Recording(name, seed, _DURATION), Trial()
     trial.bounds = np.array([recording.bounds(5, 25), recording.bounds(25, 35)])
+    first_fork, judged, second_fork = (RATE * time for time in (_FIRST_FORK, _JUDGED, _SECOND_FORK))
     clean = recording.samples()
-    early = {"none": clean} | {attack: recording.samples((attack, 26, 8)) for attack in ATTACKS}
+    early = {"none": clean} | {
+        attack: recording.samples((attack, _EARLY, _ATTACK_LENGTH)) for attack in ATTACKS
+    }
     for label, kind in MONITORS.items():
         for gate in (True, False)[: 1 + baselines]:
             method = label if gate else f"{label} ungated"
             monitor = recording.monitor(kind, gate=gate)
-            before = monitor.push(clean[:250], restore=False)
+            before = monitor.push(clean[:first_fork], restore=False)
             for attack, samples in early.items():
-                reports = deepcopy(monitor).push(samples[250:350], restore=False)
+                reports = deepcopy(monitor).push(samples[first_fork:judged], restore=False)
                 trial.errors[method, attack] = errors(reports[-1].modes, recording.modes)
-                trial.ringing[method, attack] = flagged(reports)
+                trial.named_in_ring_down[method, attack] = flagged(reports)
             if not gate:
                 continue
-            before += monitor.push(clean[250:450], restore=False)
+            before += monitor.push(clean[first_fork:second_fork], restore=False)
             for attack in ATTACKS:
-                samples = recording.samples((attack, 46, 8))[450:]
-                trial.fading[method, attack] = flagged(deepcopy(monitor).push(samples, False))
-            before += monitor.push(clean[450:], restore=False)
-            each = 5 // monitor.period
-            windows = [before[first : first + each] for first in range(each, len(before), each)]
+                samples = recording.samples((attack, _LATE, _ATTACK_LENGTH))[second_fork:]
+                trial.named_near_ambient[method, attack] = flagged(
+                    deepcopy(monitor).push(samples, False)
+                )
+            before += monitor.push(clean[second_fork:], restore=False)
+            windows = in_windows(before, monitor.period)
             trial.false_flags[method] = np.array([flagged(window)[:-1] for window in windows])
             trial.covered[method] = np.vstack([covered(w[-1], recording.modes) for w in windows])
     for attack, samples in early.items():
-        trial.errors["Prony", attack] = errors(prony(samples[253:350, 0], RATE), recording.modes)
+        fit = prony(samples[judged - _PRONY_SAMPLES : judged, 0], RATE)
+        trial.errors["Prony", attack] = errors(fit, recording.modes)
     return trial
 
 
@@ -167,6 +189,6 @@ def run_ambient(task: tuple[int, int]) -> dict[str, tuple[Array, Array]]:
     recording, results = Recording("new-zealand", seed, seconds, kicks=[]), {}
     for label, kind in MONITORS.items():
         reports = recording.monitor(kind).push(recording.samples(), restore=False)
-        held = np.vstack([covered(report, recording.modes) for report in reports])
-        results[label] = errors(reports[-1].modes, recording.modes), held
+        coverage = np.vstack([covered(report, recording.modes) for report in reports])
+        results[label] = errors(reports[-1].modes, recording.modes), coverage
     return results

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 from federates.detection.oscillation import links, search
-from federates.detection.oscillation.fusion import Track, disagreement, fuse
-from federates.detection.oscillation.model import ModalModel, Stretch
+from federates.detection.oscillation.fusion import Track, fuse, gate_distance
+from federates.detection.oscillation.model import ModalModel, Segment
 from federates.detection.oscillation.neighbours import coherence, residual_test
 from federates.detection.oscillation.prony import prony
 from federates.detection.oscillation.source import Sampler
@@ -26,18 +26,18 @@ def ring_down(count, pmus=1, modes=MODES):
 def model_of(samples):
     model = ModalModel(10, np.array([1e-4]))
     model.reset(MODES, np.array([1e-4]), 1.0)
-    return model, Stretch.of(samples, 10, 0.0)
+    return model, Segment.of(samples, 10, 0.0)
 
 
 def test_the_smoother_is_the_conditional_mean_of_the_joint_gaussian():
     samples = ring_down(40) + 0.01 * np.random.default_rng(1).standard_normal((40, 1))
     samples[20:26] = np.nan
-    model, stretch = model_of(samples)
+    model, segment = model_of(samples)
     turns = [[[z.real, -z.imag], [z.imag, z.real]] for z in np.exp(poles(MODES) / 10)]
     step = block_diag(*turns, [[1, 1], [0, 1]], [[0, 0], [1, 0]])
     row = np.array([1, 0, 1, 0, 1, 0, 1, -1])
-    noise = model.noise[0, 0] + stretch.fade[:, None] * model.noise[0, 1]
-    states, covariances = model.begin(stretch)
+    noise = model.noise[0, 0] + segment.transient[:, None] * model.noise[0, 1]
+    states, covariances = model.diffuse_prior(segment)
     # Each sample as a sum of the first state and of all the disturbances before it.
     seen = [row @ np.linalg.matrix_power(step, lag) for lag in range(40)]
     mix = np.array([np.ravel([seen[t - k] * (k <= t) for k in range(40)]) for t in range(40)])
@@ -45,28 +45,28 @@ def test_the_smoother_is_the_conditional_mean_of_the_joint_gaussian():
     mean, known = np.array(seen) @ states[0, :, 0], np.isfinite(samples[:, 0])
     joint = (signal + np.diag(noise[:, -1]))[np.ix_(known, known)]
     expected = mean + signal[:, known] @ np.linalg.solve(joint, (samples[:, 0] - mean)[known])
-    assert model.smooth(stretch, MODES.ravel())[0][0] == pytest.approx(expected, abs=1e-5)
+    assert model.smooth(segment, MODES.ravel())[0][0] == pytest.approx(expected, abs=1e-5)
 
 
 def test_the_derivatives_match_finite_differences():
-    model, stretch = model_of(ring_down(80))
-    first = model.smooth(stretch, MODES.ravel())[1]
-    slopes = model.innovations(stretch, MODES.ravel(), first)[2][0, :, 1:-1]
+    model, segment = model_of(ring_down(80))
+    first = model.smooth(segment, MODES.ravel())[1]
+    slopes = model.innovations(segment, MODES.ravel(), first)[2][0, :, 1:-1]
     for parameter, nudge in enumerate(1e-6 * np.eye(4)):
         up, down = (
-            model.innovations(stretch, MODES.ravel() + s, first)[0] for s in (nudge, -nudge)
+            model.innovations(segment, MODES.ravel() + s, first)[0] for s in (nudge, -nudge)
         )
         assert slopes[:, parameter] == pytest.approx((down - up)[0] / 2e-6, abs=0.02)
 
 
 def test_with_no_prior_the_first_state_is_the_least_squares_one():
     samples = ring_down(60) + 0.01 * np.random.default_rng(1).standard_normal((60, 1))
-    model, stretch = model_of(samples)
+    model, segment = model_of(samples)
     model.levels[:] = 0
     model.levels[:, 5] = 1e-4
     waves = np.exp(poles(MODES) * np.arange(60)[:, None] / 10).conj().view(float)
     fitted = np.linalg.lstsq(np.column_stack([waves, np.ones(60), np.arange(60)]), samples)[0]
-    assert model.smooth(stretch, MODES.ravel())[1][0, :6] == pytest.approx(fitted[:, 0], abs=1e-4)
+    assert model.smooth(segment, MODES.ravel())[1][0, :6] == pytest.approx(fitted[:, 0], abs=1e-4)
 
 
 @given(st.integers(0, 999), st.floats(0.05, 0.95))
@@ -97,7 +97,7 @@ def test_a_minority_gains_nothing_by_forging_confidence(forged, confidence):
     false = np.arange(25) < forged
     means = np.column_stack([np.full(25, 0.69), np.where(false, 0.08, 0.039)])
     tracks = Track(means, np.where(false, 1 / confidence, 1)[:, None, None] * 1e-5 * np.eye(2))
-    passed = disagreement(tracks, np.ones(25, dtype=bool), means[-1]) <= 1
+    passed = gate_distance(tracks, np.ones(25, dtype=bool), means[-1]) <= 1
     assert (passed == ~false).all()
     fused = fuse(tracks, passed)
     assert fused.mean == pytest.approx([0.69, 0.039])
