@@ -15,7 +15,7 @@ federates:
       - {at: 25 s, trip: {line: [16, 17]}}
       - {at: 30 s, reclose: {line: [16, 17]}}
       - {at: 45 s, load: {bus: 4, change: 100 MW, reactive: 18.4 Mvar, over: 5 s}}
-  truth: {use: modes, inputs: {breakers: grid.breakers}}
+  truth: {use: modes, inputs: {breakers: grid.breakers, machines: grid.machines}}
   pmu:
     use: pmu
     inputs: {grid: grid}

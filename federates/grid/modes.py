@@ -43,16 +43,21 @@ class Modes(Federate):
 
     settings: Settings
     breakers = Input("The grid's breaker states")
+    machines = Input("The grid's `machines`, needed if it has a `model_error`", optional=True)
     modes = Output("`freq` and `damping` of each mode, at the start and each change", truth=True)
 
     def setup(self) -> None:
-        if "case" not in self.breakers.meta or not len(self.breakers.find("closed")):
+        self._case = self.breakers.meta.get("case") or self.machines.meta.get("case", {})
+        if not self._case and "model_error" in self.breakers.meta:
+            message = "a grid with `model_error` names its case only in `machines`. Wire that too."
+            raise SettingError("inputs.machines", message)
+        if not self._case or not len(self.breakers.find("closed")):
             raise SettingError("inputs.breakers", "this needs the `breakers` of an `andes` grid.")
         self.modes = mode_stream(self.settings.most, None)
         self._known: dict[bytes, Array] = {}
         self._last = np.full((1, len(self.breakers)), np.nan)
 
-    def step(self, breakers: Block) -> Block:
+    def step(self, breakers: Block, machines: Block) -> Block:
         breakers = breakers.rows(np.flatnonzero(~breakers.missing.any(axis=1)))
         states = np.vstack([self._last, breakers.values])
         self._last = states[-1:]
@@ -68,7 +73,7 @@ class Modes(Federate):
 
         if state.tobytes() not in self._known:
             closed = dict(zip(self.breakers.targets, (state > 0.5).tolist(), strict=True))
-            found = modes(load_case(Case(**self.breakers.meta["case"])), closed)
+            found = modes(load_case(Case(**self._case)), closed)
             if found is None:
                 opened = ", ".join(name for name, on in closed.items() if not on)
                 self.notes.append(f"With {opened} open there is no steady state, so no modes.")

@@ -111,7 +111,7 @@ def _detection(r: Reproduction, trials: Trials) -> None:
     rows, checks = [], []
     for monitor in MONITORS:
         every = []
-        named_in_ring_down, named_near_ambient, clean, coverage, ambiguous = {}, [], [], [], []
+        in_ring_down, near_ambient, clean, coverage, ambiguous = {}, [], [], [], []
         for name, seeds in trials.items():
             forged = PMU_COUNTS[name][1]
             clean.append(np.mean([trial.false_flags[monitor] for trial in seeds]))
@@ -133,18 +133,19 @@ def _detection(r: Reproduction, trials: Trials) -> None:
                     clean[-1],
                 ]
                 rows.append([monitor, name, attack, *(round(100 * share) for share in shares)])
-                named_in_ring_down[f"{name}, {attack}"] = shares[0]
+                in_ring_down[f"{name}, {attack}"] = shares[0]
                 every += [shares[0], late]
-                named_near_ambient += [late] * (attack in _LARGE_ATTACKS)
+                near_ambient += [late] * (attack in _LARGE_ATTACKS)
                 ambiguous += [early[-1]] * (PMU_COUNTS[name][0] == 2 and attack == "masquerade")
+        hardest = min(in_ring_down, key=in_ring_down.__getitem__)
         r.claim(
             f"{monitor} names the attacked PMUs (limits: 80% in a ring-down, 90% for noise, energy "
             "and replay after it, 10% of clean windows)",
             "every attack is detected",
-            f"at least {min(named_in_ring_down.values()):.0%} ({min(named_in_ring_down, key=named_in_ring_down.__getitem__)}), "
-            f"at least {min(named_near_ambient):.0%}, and at most {max(clean):.1%}; the subtlest attack in "
+            f"at least {in_ring_down[hardest]:.0%} ({hardest}), "
+            f"at least {min(near_ambient):.0%}, and at most {max(clean):.1%}; the subtlest attack in "
             f"{min(every):.0%}",
-            verdict(min(every) >= 0.95, min(named_near_ambient) >= 0.9 and max(clean) <= 0.1),
+            verdict(min(every) >= 0.95, min(near_ambient) >= 0.9 and max(clean) <= 0.1),
         )
         checks += [
             [f"{monitor} calls a masquerade on one of two PMUs ambiguous", f"{ambiguous[0]:.0%}"],
