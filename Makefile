@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint bench docs lock
+.PHONY: run test lint bench docs lock lowest wheels
 
 run: $(VENV)/.runtime  ## Play the demo and write its report
 	$(BIN)/cosim run
@@ -14,6 +14,8 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --platform win32
+	$(BIN)/mypy --platform darwin
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.dev  ## Measure speed and memory; BENCH=name picks one
@@ -22,10 +24,23 @@ bench: $(VENV)/.dev  ## Measure speed and memory; BENCH=name picks one
 docs: $(VENV)/.runtime  ## Regenerate the federate reference
 	$(BIN)/python -m cosim.cli.reference > docs/reference.md
 
-lock: $(VENV)/.runtime  ## Pin the dependencies again
-	$(BIN)/pip install --quiet uv
+lowest: $(BIN)/uv  ## Run the demo with every dependency at its lower bound
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/lowest
+	$(BIN)/uv pip install --quiet --python build/lowest --resolution lowest-direct --editable .
+	build/lowest/bin/cosim --help >/dev/null
+	COSIM_CACHE=build/lowest/cache build/lowest/bin/cosim run --out build/lowest/demo
+
+wheels: $(BIN)/uv  ## Check that every dependency has a wheel for Windows and for macOS 14 on ARM
+	for platform in x86_64-pc-windows-msvc aarch64-apple-darwin; do \
+		MACOSX_DEPLOYMENT_TARGET=14.0 $(BIN)/uv pip compile --quiet --python-platform $$platform \
+			--python-version 3.11 --only-binary :all: pyproject.toml >/dev/null || exit 1; done
+
+lock: $(BIN)/uv  ## Pin the dependencies again
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-header \
 		--no-annotate pyproject.toml -o requirements.lock
+
+$(BIN)/uv: | $(BIN)/python
+	$(BIN)/pip install --quiet uv
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -20,8 +20,10 @@ def main() -> None:
             stream.reconfigure(errors="replace")
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, signal.default_int_handler)
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
-        signal.signal(signal.SIGHUP, signal.default_int_handler)
+    for name in ("SIGHUP", "SIGBREAK"):  # a closed terminal, on POSIX and on Windows
+        closed = getattr(signal, name, None)
+        if closed and signal.getsignal(closed) != signal.SIG_IGN:  # as it is under nohup
+            signal.signal(closed, signal.default_int_handler)
     for module in _COMMANDS:
         import_module(f"{__name__}.{module}")
     try:

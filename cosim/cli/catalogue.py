@@ -1,4 +1,4 @@
-"""`cosim list`, `show` and `schema`: what is installed, and what it takes."""
+"""`cosim list`, `show`, `schema` and `--version`: what is installed, and what it takes."""
 
 import json
 from typing import Annotated
@@ -7,6 +7,26 @@ import typer
 
 from cosim.cli.terminal import app, console, say, show_table
 from cosim.errors import InputError, suggest
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        say(f"grid-cosim {version('grid-cosim')}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
 
 
 @app.command("list")

@@ -1,5 +1,6 @@
 """Where something listens."""
 
+import os
 import socket
 import time
 from contextlib import suppress
@@ -29,8 +30,10 @@ class Address:
         ipv6 = ":" in self.host
         bound = socket.socket(socket.AF_INET6 if ipv6 else socket.AF_INET, kind)
         try:
-            # Without this a restart waits a minute. For UDP it would let two servers share a port.
-            bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
+            # Without this a restart waits a minute. For UDP, and on Windows for TCP too, it would
+            # let two servers share a port.
+            reuse = kind == socket.SOCK_STREAM and os.name != "nt"
+            bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, reuse)
             bound.bind((self.host, self.port))
         except OSError as error:
             bound.close()

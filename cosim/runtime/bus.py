@@ -284,9 +284,7 @@ def _reserve_ports(count: int) -> socket.socket:
         try:
             guard.bind((LOOPBACK, first))
             for port in range(first + 1, first + count):
-                with socket.socket() as probe:
-                    probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                    probe.bind((LOOPBACK, port))
+                Address(LOOPBACK, port).bound().close()
         except OSError:
             guard.close()
         else:

@@ -5,11 +5,11 @@ import os
 import pickle
 import signal
 import subprocess
-import sys
 import threading
 from contextlib import suppress
 from typing import Protocol
 
+from cosim.runtime import processes
 from cosim.runtime.bus import Broker
 from cosim.runtime.host import Host
 from cosim.runtime.stepper import Stepper
@@ -70,16 +70,13 @@ class ProcessMember:
         self._talker = threading.Thread(target=self._talk, daemon=True)
 
     def launch(self) -> None:
-        # -P keeps the current folder off the import path. In a session of its own the child gets
-        # no Ctrl-C from the terminal, so it is stopped in good order.
         with self._log.open("ab") as log:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "cosim.runtime.worker", self.name],
+            self._process = processes.start(
+                [*processes.python_module("cosim.runtime.worker"), self.name],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
                 env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
-                start_new_session=True,
             )
         self._talker.start()
 
@@ -98,7 +95,8 @@ class ProcessMember:
 
     def kill(self) -> None:
         if self._process:
-            self._process.kill()
+            if self._process.poll() is None:
+                self._process.kill()
             self._process.wait()
             with suppress(OSError):
                 assert self._process.stdin

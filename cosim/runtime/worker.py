@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import select
 import sys
 import threading
 from dataclasses import dataclass, replace
@@ -13,6 +12,7 @@ from cosim.federate import Context
 from cosim.runtime import bus
 from cosim.runtime.host import Host
 from cosim.runtime.stepper import Stepper
+from cosim.runtime.task import Task
 from cosim.scenario import registry
 from cosim.scenario.file import Entry, Header, Wiring
 from cosim.scenario.plan import Plan, connect, set_up
@@ -61,6 +61,9 @@ def build(job: Job) -> Stepper:
 def main() -> None:
     parent = os.fdopen(os.dup(1), "w", encoding="utf-8", buffering=1)
     os.dup2(2, 1)  # what a federate prints goes to its log
+    # On Windows, a read that waits on standard input itself holds up the loading of libraries.
+    pipe = os.fdopen(os.dup(0), "rb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     hosts: list[Host] = []
 
     def tell(kind: str, text: str) -> None:
@@ -71,14 +74,15 @@ def main() -> None:
         os._exit(code)
 
     def watch() -> None:
-        # The parent sends nothing more, so its pipe turns readable only when the parent is gone.
-        while not select.select([0], [], [], 0.2)[0]:
+        # The parent sends nothing more, so this read returns only when the parent is gone.
+        orphaned = Task("parent", lambda: os.read(pipe.fileno(), 1))
+        while not orphaned.wait(0.2):
             if hosts and (cause := hosts[0].hang()):
                 tell(FAILURE, cause)
                 break
         leave(1)
 
-    job: Job = pickle.load(sys.stdin.buffer)
+    job: Job = pickle.load(pipe)
     job.context.announce = lambda text: tell(ANNOUNCE, text)
     threading.Thread(target=watch, daemon=True).start()
     try:

@@ -1,6 +1,5 @@
 """The attacker, which carries out any number of attacks on one stream."""
 
-
 import numpy as np
 
 from cosim import Block, Federate, Field, Input

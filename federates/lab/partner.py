@@ -8,12 +8,10 @@ import json
 import math
 import os
 import shlex
-import signal
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
@@ -23,21 +21,21 @@ from pydantic import BeforeValidator
 from cosim import Block, Federate, Field, Seconds, Stream
 from cosim.errors import ContractError
 from cosim.runtime.address import LOOPBACK, Address
+from cosim.runtime.processes import Guarded
 from cosim.settings import OneOrMore, Text, beside
 from cosim.streams import TIME_TOLERANCE
 from federates.lab.formats import FORMATS
 
 _NAME = "cosim"
 _MARGIN = 1e-6  # s; inputs go out this long before the program's time, and are read this long after
-# A process that is killed closes nothing, but its pipes end. This waits for that, and then ends the
-# program's process group.
-_GUARD = 'read -r _; kill -s KILL -- "-$0"'
 
 
 def _words(given: Any) -> Any:
     """Split a command, and find the words that start with ./ or ../ beside the scenario."""
     if isinstance(given, str):
-        words = list(map(Text, shlex.split(given)))
+        # On Windows a backslash separates folders, and escapes nothing.
+        line = given.replace("\\", "\\\\") if os.sep == "\\" else given
+        words = list(map(Text, shlex.split(line)))
         for word in words:
             word.folder = getattr(given, "folder", beside("."))
         given = words
@@ -73,8 +71,7 @@ class Partner:
         self._settings: Partnered = federate.settings
         self._inputs = {name: found[0] for name, found in federate.inputs.items() if found[0]}
         self._format = FORMATS[self._settings.format]()
-        self._process: subprocess.Popen[bytes] | None = None
-        self._guard: subprocess.Popen[bytes] | None = None
+        self._program: Guarded | None = None
         self._exchange, self._waiting = 0, False
         host, port = self._settings.host, self._settings.port
         anywhere = self._settings.command and port is None and host == LOOPBACK
@@ -133,17 +130,14 @@ class Partner:
         deadline = time.monotonic() + (0 if self._waiting else 2)
         while time.monotonic() < deadline and self._is_running():
             time.sleep(0.02)
-        if self._guard:
-            self._guard.kill()
-            self._guard.communicate()
-        if self._process:
-            with suppress(ProcessLookupError):
-                os.killpg(self._process.pid, signal.SIGKILL)
-            self._process.wait()
+        if self._program:
+            self._program.kill()
         self._broker.close()
 
     def _is_running(self) -> bool:
-        return self._process.poll() is None if self._process else self._broker.is_connected()
+        return (
+            self._program.process.poll() is None if self._program else self._broker.is_connected()
+        )
 
     def _delivered(self, block: Block, inputs: Mapping[str, Block]) -> Block:
         """Let nothing be delivered before what it answers, or into an exchange that has passed."""
@@ -177,23 +171,15 @@ class Partner:
             words = [word.replace(f"{{{key}}}", value) for word in words]
         with self._log.open("wb") as log:
             try:
-                self._process = subprocess.Popen(
+                self._program = Guarded(
                     words,
                     stdin=subprocess.DEVNULL,
                     stdout=log,
                     stderr=log,
                     env=os.environ | {f"COSIM_{key.upper()}": v for key, v in given.items()},
-                    start_new_session=True,
                 )
             except OSError as error:
                 raise ContractError(f"cannot start {words[0]}: {error.strerror}.") from None
-        self._guard = subprocess.Popen(
-            ["/bin/sh", "-c", _GUARD, str(self._process.pid)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            start_new_session=True,
-        )
 
     def _await(self, action: Callable[[Callable[[], None]], None], what: str) -> None:
         from cosim.runtime.bus import BusError
@@ -202,7 +188,7 @@ class Partner:
         deadline = time.monotonic() + patience
 
         def check() -> None:
-            code = self._process.poll() if self._process else None
+            code = self._program.process.poll() if self._program else None
             # One that has left in good order may be gone before the news of that arrives.
             if code or (code == 0 and not self._exchange):
                 raise ContractError(f"the outside program exited with {code}. See {self._log}.")
@@ -222,5 +208,5 @@ class Partner:
     def _check_presence(self) -> None:
         """HELICS carries on without a federate that has left, which would look like silence."""
         if len(self._broker.federates()) < 2:
-            log = f" See {self._log}." if self._process else ""
+            log = f" See {self._log}." if self._program else ""
             raise ContractError(f"the outside program left before the end.{log}")
