@@ -17,6 +17,7 @@ from cosim.errors import InputError, Problem, RunError, suggest
 from cosim.formats.text import write_csv, write_json
 from cosim.results import FORMAT, WHOLE, Run, folders, intervals
 from cosim.results.storage import Spools
+from cosim.results.twin import FOLDER as TWIN_FOLDER
 from cosim.runtime.bus import is_inherited
 from cosim.runtime.federation import federate
 from cosim.runtime.outcome import Outcome
@@ -39,6 +40,7 @@ _PARTS = (
     "report.html",
     "logs",
     comparison.FOLDER,
+    TWIN_FOLDER,
 )
 _RESERVE_BYTES = 256 * 1024
 
@@ -59,8 +61,13 @@ def execute(
     realtime: bool = False,
     tolerance: float | str = TOLERANCE,
     remote: Remote | None = None,
+    twin: bool = True,
 ) -> Run:
-    """Run a scenario and return its results, whatever their status."""
+    """Run a scenario and return its results, whatever their status.
+
+    Attacks over a recording are scored against a twin without them. A caller that runs its own
+    twins, as a study does, turns `twin` off.
+    """
     began = time.perf_counter()
     if transport not in TRANSPORTS:
         raise InputError(f'there is no transport "{transport}".{suggest(transport, TRANSPORTS)}')
@@ -115,6 +122,11 @@ def execute(
     summary["timing"] = {"setup_s": stepping_began - began, "stepping_s": ended - stepping_began}
     with suppress(OSError):
         reserve.unlink()
+    if twin and outcome.status in WHOLE and comparison.attacks_a_recording(plan):
+        live = serving or remote or any(f.role == "lab" for f in plan.federates.values())
+        cause = "live data comes only once" if live else _run_twin(plan, folder, summary, progress)
+        if cause:
+            _note_no_twin(summary, outcome, cause)
     result = _conclude(folder, summary, outcome)
     try:
         if result.status in WHOLE:
@@ -124,6 +136,36 @@ def execute(
             with _writing(folder, result.summary):
                 report(result)
     return result
+
+
+def _run_twin(plan: Plan, folder: Path, summary: dict[str, Any], progress: Progress) -> str | None:
+    """Put the twin's alarms into the summary, or return why it has none."""
+    progress.announce("The same recording with no attack")
+    try:
+        result = execute(
+            comparison.without_attackers(plan),
+            folder / TWIN_FOLDER,
+            transport=summary["transport"],
+            progress=progress,
+            training=plan.context.training,
+        )
+    except (InputError, RunError) as error:
+        return str(error)
+    if result.status not in WHOLE:
+        return f"that run is {result.status}: {result.summary['cause']}"
+    summary["twin"] = {"alarms": [asdict(alarm) for alarm in result.alarm_intervals]}
+    return None
+
+
+def _note_no_twin(summary: dict[str, Any], outcome: Outcome, cause: str) -> None:
+    note = (
+        f"there is no run of the same data without the attacks ({cause.rstrip('.')}), so a glitch "
+        "in the data may count as a detection."
+    )
+    for name, facts in summary["federates"].items():
+        if facts["role"] == "attack":
+            status = outcome.statuses.setdefault(name, {})
+            status["notes"] = [*status.get("notes", facts["notes"]), note]
 
 
 def _run_variants(

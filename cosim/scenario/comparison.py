@@ -1,4 +1,4 @@
-"""The variants that a scenario lists under `compare`, which run beside it."""
+"""What runs beside a scenario: the variants that it lists under `compare`, and its twin."""
 
 from pathlib import Path
 from typing import Any
@@ -29,6 +29,29 @@ def variants(plan: Plan) -> dict[str, Document]:
     if problems:
         raise InputError(*problems)
     return found
+
+
+def attacks_a_recording(plan: Plan) -> bool:
+    """Return whether a detector reads both an attacker and data from outside with no labels."""
+    roles = {name: federate.role for name, federate in plan.federates.items()}
+    for detector in (name for name, role in roles.items() if role == "detection"):
+        upstream = [plan.federates[name] for name in plan.graph.upstream(detector) if name in roles]
+        attacked = any(federate.role == "attack" for federate in upstream)
+        if attacked and any(federate.summary.get("unlabelled") for federate in upstream):
+            return True
+    return False
+
+
+def without_attackers(plan: Plan) -> Document:
+    """Return the scenario's twin, which records its detectors' scores and alarms alone."""
+    document = plan.scenario.document.copy()
+    document.data.pop("compare", None)
+    document.data["record"] = []
+    for name, federate in plan.federates.items():
+        if federate.role == "attack":
+            entry = document.data["federates"][name]
+            document.data["federates"][name] = entry | {"enabled": False}
+    return document
 
 
 def finished(run: Run) -> dict[str, Run]:
