@@ -21,8 +21,9 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.dev  ## Measure speed and memory; BENCH=name picks one
 	for script in benchmarks/bench_$(or $(BENCH),*).py; do $(BIN)/python $$script || exit 1; done
 
-docs: $(VENV)/.runtime  ## Regenerate the federate reference
+docs: $(VENV)/.runtime  ## Regenerate the federate reference and the API page
 	$(BIN)/python -m cosim.cli.reference > docs/reference.md
+	$(BIN)/python docs/api_page.py > docs/api.md
 
 lowest: $(BIN)/uv  ## Run the demo with every dependency at its lower bound
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/lowest

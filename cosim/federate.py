@@ -114,7 +114,9 @@ class Federate:
         pass
 
     settings: Any
+    """What the scenario gives, as an instance of the class's own `Settings`."""
     window: Window
+    """This exchange: after `window.start`, up to `window.end`. `window.times(rate)` samples it."""
 
     def __init__(self, name: str, settings: Model, context: Context) -> None:
         self.name = name

@@ -23,12 +23,18 @@ class Quality(IntFlag):
     The two multi-bit fields sit where IEEE C37.118 has them in STAT.
     """
 
-    MISSING = 0x0001  # there is no value; it reads NaN
-    INVALID = 0x0002  # the sender does not vouch for it
-    UNSYNCHRONISED = 0x0004  # the sender's clock has no reference
-    SUBSTITUTED = 0x0008  # corrected or estimated, not measured
-    UNLOCKED_TIME = 0x0030  # field: unlocked for under 10 s, 100 s, 1000 s, or longer
-    TIME_ERROR = 0x01C0  # field: 1 is under 100 ns, by decades to 6; 7 is worse; 0 is not stated
+    MISSING = 0x0001
+    """There is no value, and it reads NaN."""
+    INVALID = 0x0002
+    """The sender does not vouch for it."""
+    UNSYNCHRONISED = 0x0004
+    """The sender's clock has no reference."""
+    SUBSTITUTED = 0x0008
+    """It is corrected or estimated, and not measured."""
+    UNLOCKED_TIME = 0x0030
+    """A field: the clock has been unlocked for under 10 s, 100 s, 1000 s, or longer."""
+    TIME_ERROR = 0x01C0
+    """A field: 1 is under 100 ns, and so on by decades to 6. 7 is worse, and 0 not stated."""
 
 
 MISSING = np.uint16(Quality.MISSING)
@@ -154,10 +160,14 @@ class Block:
     """Consecutive samples of one stream: a row per sample and a column per channel."""
 
     stream: Stream
-    time: Array  # s, as the sender claims it
+    time: Array
+    """Each sample's time in s, as the sender claims it."""
     values: Array
+    """A row per sample. `block["bus16.vm"]` gives one channel's."""
     quality: Array
-    delivered: Array  # s, when the sample reached its reader
+    """The `Quality` flags of each value."""
+    delivered: Array
+    """When each sample reached its reader, in s."""
 
     def __len__(self) -> int:
         return len(self.time)

@@ -1,12 +1,16 @@
 """Every bundled scenario runs: here, or where the manual says so. Its studies run in test_docs."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
 
+from cosim import scenario
 from cosim.cli import reference
 from cosim.scenario import registry
+from cosim.scenario.plan import Plan
+from federates.meta_keys import META_KEYS
 
 PAGES = (Path(__file__).parent.parent / "docs").glob("*.md")
 IN_THE_MANUAL = {
@@ -20,6 +24,17 @@ def test_a_scenario_runs_to_a_report(run, name):
     result = run(name, set={"duration": 2 if paced else 40}, report=True)
     assert result.status == "completed" and result.summary["description"]
     assert "Plotly.newPlot" in (result.folder / "report.html").read_text()
+
+
+def test_the_api_page_is_up_to_date(root):
+    page = runpy.run_path(root / "docs" / "api_page.py")["page"]()
+    assert (root / "docs" / "api.md").read_text("utf-8") == page, "make docs"
+
+
+@pytest.mark.parametrize("name", registry.bundled())
+def test_every_key_of_meta_is_explained(name):
+    used = {key for stream in Plan(scenario.read(name)).streams.values() for key in stream.meta}
+    assert used and used <= {key for keys in META_KEYS.values() for key in keys}
 
 
 def test_the_reference_page_is_up_to_date(root):

@@ -84,7 +84,13 @@ def the_defences_remove_most_of_the_attack(folder):
     assert "undefended" in (defended.folder / "report.html").read_text()
 
 
+def a_federate_adds_its_chart(folder):
+    assert "Smoothed frequency" in (folder / "charted" / "report.html").read_text()
+    assert (folder / "stealth.py").read_text() == (ROOT / "examples" / "stealth.py").read_text()
+
+
 PROMISES = {
+    "federates.md": a_federate_adds_its_chart,
     "tutorial.md": a_short_detector_names_the_spoofed_pmu,
     "coordinated.md": the_defences_remove_most_of_the_attack,
 }

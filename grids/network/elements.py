@@ -14,11 +14,13 @@ Array = NDArray[Any]
 
 @dataclass(frozen=True)
 class Bus:
+    """A node. `label` is the case's own name for it, and `vm` and `va` are its power flow."""
+
     name: str
-    label: str  # the case's own name for it
+    label: str
     kv: float
     area: str
-    vm: float  # the power-flow solution
+    vm: float
     va: float
 
 
@@ -41,16 +43,20 @@ class Branch:
 
 @dataclass(frozen=True)
 class Generator:
+    """A source. `inertia` is 2H in seconds on the system base, and 0 if nothing rotates."""
+
     name: str
     bus: str
     rating: float
     p: float
-    inertia: float = 0.0  # 2H in seconds on the system base; 0 where there is no rotating machine
+    inertia: float = 0.0
     closed: bool = True
 
 
 @dataclass(frozen=True)
 class Load:
+    """What is drawn at a bus in the power flow."""
+
     bus: str
     p: float
     q: float
@@ -58,6 +64,8 @@ class Load:
 
 @dataclass(frozen=True)
 class Network:
+    """A grid as plain data, in per-unit of `base_mva`."""
+
     nominal_hz: float
     base_mva: float
     buses: list[Bus]
@@ -67,6 +75,7 @@ class Network:
 
     @cached_property
     def bus_index(self) -> dict[str, int]:
+        """The position of each bus, by name."""
         return {bus.name: position for position, bus in enumerate(self.buses)}
 
     @cached_property

@@ -11,7 +11,7 @@ def breaker_names(network: Network) -> list[str]:
 
 
 class Topology:
-    """One state of a network's breakers, in the order of `breaker_names`: by default, the case's.
+    """One state of a network's breakers, branches first and then generators: or the case's own.
 
     `islands` numbers each bus's island. A bus is `energised` if a generator feeds its island.
     """
