@@ -1,0 +1,101 @@
+"""Every bundled scenario, kind of model and name of release 0.1.0, as that release left them.
+
+Never regenerate these samples. Each folder under `bundled` is a shortened run. To stay small it
+keeps its scores, alarms and labels whole, and four samples of its measurements in `excerpt.npz`.
+"""
+
+import importlib
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import cosim
+from cosim.federate import Output, Port, declared
+from cosim.formats import packing
+from cosim.scenario import registry
+from cosim.streams import wrap_angle
+
+RELEASED = Path(__file__).parent / "released"
+SAMPLES = RELEASED / "format-1"
+INTERFACE = json.loads((RELEASED / "interface.json").read_text())
+ROUNDING = {"rtol": 1e-6, "atol": 1e-6, "equal_nan": True}
+
+
+def scores(run):
+    return {name: run[name] for name in run.streams if name.endswith(".scores")}
+
+
+@pytest.mark.parametrize("folder", sorted((SAMPLES / "bundled").iterdir()), ids=lambda f: f.name)
+def test_a_bundled_scenario_opens_and_gives_the_same_again(folder, run):
+    assert folder.name in registry.bundled()
+    then, again = cosim.load(folder), run(folder / "scenario.yaml")
+    assert then.status == again.status == "completed"
+    assert again.attacks.equals(then.attacks) and again.alarms.equals(then.alarms)
+    for name, table in np.load(folder / "excerpt.npz").items():
+        difference = again[name].loc[table[:, 0]].to_numpy() - table[:, 1:]
+        assert np.array_equal(np.isnan(difference), np.isnan(table[:, 1:]))
+        assert np.nanmax(np.abs(wrap_angle(difference))) < ROUNDING["atol"], name
+    for name, table in scores(then).items():
+        assert np.allclose(again[name][table.columns], table, **ROUNDING), name
+
+
+def test_each_kind_of_trained_model_scores_as_it_did(run, cli, tmp_path):
+    folder = shutil.copytree(SAMPLES / "learners", tmp_path / "learners")
+    study = cosim.load(folder / "study")
+    assert study.runs["status"].tolist() == ["completed"] and len(study.scores)
+    cli("report", study.folder)
+    models = {f"federates.{p.stem}.model": p for p in (study.folder / "models").glob("*.npz")}
+    then = study["point0-seed1"]
+    again = run(then.folder / "scenario.yaml", set=models)
+    assert len(models) == len(scores(then)) == 4
+    for name, table in scores(then).items():
+        assert np.nanstd(table) > 0 and np.allclose(again[name], table, **ROUNDING), name
+
+
+def test_packed_blocks_are_read_and_written_alike():
+    stream = cosim.Stream([cosim.Channel("bus1.vm"), cosim.Channel("bus1.va")])
+    plain, flagged = (
+        (SAMPLES / "wire" / name).read_bytes() for name in ("plain.bin", "flagged.bin")
+    )
+    assert packing.decode(plain, stream).values.tolist() == [[1.0, -0.5], [1.01, 0.25]]
+    block = packing.decode(flagged, stream)
+    assert (block.time.tolist(), block.delivered.tolist()) == ([0.3, 0.4], [0.35, 0.45])
+    assert block.quality.tolist() == [[8, 0x1C4], [1, 1]] and block["bus1.va"][0] == 3
+    for data, exchange in ((plain, 1), (flagged, 7)):
+        assert packing.encode(packing.decode(data, stream), exchange) == data
+
+
+@pytest.mark.parametrize("name", INTERFACE["federates"])
+def test_a_federate_keeps_its_module_streams_settings_and_defaults(name):
+    then = INTERFACE["federates"][name]
+    module, _, attribute = then["class"].partition(":")
+    cls = getattr(importlib.import_module(module), attribute)
+    assert cls is registry.find_federate(name)[0]
+    assert set(then["inputs"]) <= set(declared(cls, Port))
+    assert set(then["outputs"]) <= set(declared(cls, Output))
+    assert all(
+        port.optional for key, port in declared(cls, Port).items() if key not in then["inputs"]
+    )
+    schema = cls.Settings.model_json_schema()
+    parts = {"": schema} | {
+        part["properties"].get("kind", {}).get("const") or part["title"]: part
+        for part in schema.get("$defs", {}).values()
+        if "properties" in part
+    }
+    for title, defaults in then["settings"].items():
+        now = parts[title]
+        assert {key: now["properties"][key].get("default") for key in defaults} == defaults
+        assert set(now.get("required", [])) <= set(defaults)
+
+
+def test_a_program_for_the_first_release_still_runs(tmp_path):
+    program = Path(shutil.copy(RELEASED / "program.py", tmp_path))
+    flags = {flag for flags in INTERFACE["commands"].values() for flag in flags}
+    assert flags <= set(program.read_text().replace('"', " ").split())
+    result = subprocess.run([sys.executable, program], cwd=tmp_path, capture_output=True, text=True)
+    assert result.stdout.endswith("All is as it was.\n"), result.stderr
