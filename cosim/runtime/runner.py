@@ -14,8 +14,9 @@ from threadpoolctl import threadpool_limits
 
 from cosim import units
 from cosim.errors import InputError, Problem, RunError, suggest
+from cosim.federate import Federate
 from cosim.formats.text import write_csv, write_json
-from cosim.results import FORMAT, WHOLE, Run, folders, intervals
+from cosim.results import FORMAT, WHOLE, Run, folders, intervals, own_charts
 from cosim.results.storage import Spools
 from cosim.results.twin import FOLDER as TWIN_FOLDER
 from cosim.runtime.bus import is_inherited
@@ -25,7 +26,7 @@ from cosim.runtime.pacing import TOLERANCE, Pacer, Watcher, needs_real_time
 from cosim.runtime.progress import Progress
 from cosim.runtime.recorder import recorded_streams
 from cosim.runtime.remote import Remote, check_names
-from cosim.scenario import comparison, documents
+from cosim.scenario import comparison, documents, registry
 from cosim.scenario.documents import Document
 from cosim.scenario.plan import Plan
 from cosim.scoring.detection import score_run
@@ -39,6 +40,7 @@ _PARTS = (
     "attacks.csv",
     "report.html",
     "logs",
+    own_charts.FILE,
     comparison.FOLDER,
     TWIN_FOLDER,
 )
@@ -127,7 +129,7 @@ def execute(
         cause = "live data comes only once" if live else _run_twin(plan, folder, summary, progress)
         if cause:
             _note_no_twin(summary, outcome, cause)
-    result = _conclude(folder, summary, outcome)
+    result = _conclude(plan, folder, summary, outcome)
     try:
         if result.status in WHOLE:
             _run_variants(variants, folder, transport, report, progress)
@@ -222,7 +224,7 @@ def _first_summary(plan: Plan, transport: str) -> dict[str, Any]:
     }
 
 
-def _conclude(folder: Path, summary: dict[str, Any], outcome: Outcome) -> Run:
+def _conclude(plan: Plan, folder: Path, summary: dict[str, Any], outcome: Outcome) -> Run:
     summary |= {"status": outcome.status, "cause": outcome.cause, "simulated_s": outcome.simulated}
     for name, status in outcome.statuses.items():
         facts = summary["federates"][name]
@@ -232,10 +234,22 @@ def _conclude(folder: Path, summary: dict[str, Any], outcome: Outcome) -> Run:
         write_json(folder / "summary.json", summary)
         result = Run(folder)
         result.summary["detectors"] = score_run(result)
+        if result.status in WHOLE:
+            own_charts.keep(result, _unregistered(plan, result))
         write_json(folder / "summary.json", result.summary)
         write_csv(folder / "alarms.csv", intervals.COLUMNS, map(asdict, result.alarm_intervals))
         write_csv(folder / "attacks.csv", intervals.COLUMNS, map(asdict, result.attack_intervals))
     return result
+
+
+def _unregistered(plan: Plan, result: Run) -> dict[str, type[Federate]]:
+    """Return the federates that a report cannot ask for charts, if their streams are kept."""
+    return {
+        name: type(plan.federates[name])
+        for name, facts in result.federates.items()
+        if facts["use"] not in registry.registered()
+        and set(facts["streams"]) <= set(result.streams)
+    }
 
 
 @contextmanager

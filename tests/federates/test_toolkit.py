@@ -90,3 +90,36 @@ def test_a_branch_is_open_only_if_no_end_says_that_it_is_closed():
     block = stream.block(range(6), [[1, 0, one, 1, 0, other] for one, other in reports])
     for column in Phasors(stream).closed(block).T:
         assert np.array_equal(column, [1, 1, 0, 0, 1, np.nan], equal_nan=True)
+
+
+CHARTED = """
+from cosim import Channel, Chart, Federate, Output, Stream, Table
+
+class Charted(Federate):
+    out = Output()
+
+    def setup(self):
+        self.out = Stream([Channel("a.x")], 1)
+
+    def step(self):
+        return self.out.block(self.window.times(1), self.window.times(1))
+
+    @classmethod
+    def charts(cls, run, name):
+        x = run[f"{name}.out"]["a.x"]
+        return [Chart("My <b>chart").line(x.index, x, "x"), Table("Mine", ["Sum"], [[x.sum()]])]
+
+class Wrong(Charted):
+    charts = classmethod(lambda cls, run, name: 1 / 0)
+"""
+
+
+def test_a_users_charts_stay_in_the_report_without_their_file(run, cli, tmp_path):
+    (file := tmp_path / "charted.py").write_text(CHARTED)
+    federates = {name: {"use": f"{file}:{name}"} for name in ("Charted", "Wrong")}
+    result = run({"duration": 100, "federates": federates})
+    assert "ZeroDivisionError" in result.summary["federates"]["Wrong"]["notes"][0]
+    file.unlink()
+    cli("report", result.folder)
+    page = (result.folder / "report.html").read_text()
+    assert "My &lt;b&gt;chart" in page and ">5050<" in page.replace(",", "")
