@@ -6,7 +6,7 @@ from cosim.charts import GREEN, INK, PALETTE, Chart, Table
 from cosim.results import Run
 from cosim.scenario import comparison
 from cosim.scoring import impact
-from cosim.scoring.detection import episodes
+from cosim.scoring.attacks import episodes
 
 _MOST_TIES = 3
 

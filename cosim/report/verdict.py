@@ -5,7 +5,7 @@ from typing import Any
 
 from cosim.charts import Table
 from cosim.results import Run
-from cosim.scoring.detection import episodes
+from cosim.scoring.attacks import episodes
 
 
 def counted(count: int, noun: str) -> str:

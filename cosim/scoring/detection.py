@@ -1,13 +1,15 @@
 """Scores the detectors of one run against the attack labels."""
 
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from cosim.results import Run
 from cosim.results.intervals import Interval, covered
+from cosim.results.twin import has_twin, split_alarms
+from cosim.scoring.attacks import Attack, attacks_of, credit, episodes, reaching
 from cosim.streams import Array, Block
 
 
@@ -32,96 +34,86 @@ def peak_scores(blocks: Iterable[Block]) -> tuple[Array, Array, Array]:
     return np.concatenate(times), np.concatenate(peaks), np.concatenate(columns)
 
 
-def episodes(run: Run) -> list[Interval]:
-    """Return the attacks as they are scored: one that pauses for less than `grace` is still one."""
-    merged: dict[tuple[str, str], list[Interval]] = {}
-    for attack in run.attack_intervals:
-        earlier = merged.setdefault((attack.federate, attack.target), [])
-        if earlier and attack.start - earlier[-1].end < run.summary["grace_s"]:
-            attack = replace(attack, start=earlier.pop().start)
-        earlier.append(attack)
-    return sorted((one for found in merged.values() for one in found), key=lambda one: one.start)
-
-
 def exposure(run: Run, detector: str) -> list[Interval]:
-    """Return the attacks that can reach a detector. It is not blamed for missing the others."""
+    """Return when each target was under an attack that can reach a detector."""
     upstream = run.federates[detector]["upstream"]
     return [attack for attack in episodes(run) if attack.federate in upstream]
 
 
 def score_run(run: Run) -> dict[str, dict[str, Any]]:
     """Return what `summary.json` holds under `detectors`."""
-    return {name: _score_detector(run, name) for name in run.detectors}
+    attacks = attacks_of(run) if run.detectors else []
+    return {
+        name: _score_detector(run, name, reaching(attacks, run, name)) for name in run.detectors
+    }
 
 
-def _score_detector(run: Run, name: str) -> dict[str, Any]:
+def _score_detector(run: Run, name: str, attacks: Mapping[int, Attack]) -> dict[str, Any]:
     grace, last = run.summary["grace_s"], run.summary["simulated_s"]
-    attacks = exposure(run, name)
-    alarms = [alarm for alarm in run.alarm_intervals if alarm.federate == name]
+    spans = exposure(run, name)
+    # An alarm that the same recording raises with no attack is false, whenever it comes.
+    alarms, inherited = split_alarms(run, name)
     times, peaks, _ = peak_scores(run.blocks(f"{name}.scores"))
     _, raised, _ = peak_scores(run.blocks(f"{name}.alarms"))
     alarm_times = np.concatenate([[], *(b.delivered for b in run.blocks(f"{name}.alarms"))])
-    clean = ~covered(alarm_times, attacks, grace, last)
-    clean_hours = run.summary["simulated_s"] * clean.mean() / 3600 if len(clean) else 0.0
+    clean = ~covered(alarm_times, spans, grace, last)
+    clean_hours = last * clean.mean() / 3600 if len(clean) else 0.0
+    clean_hours = last / 3600 if has_twin(run) else clean_hours
     onsets = np.array([alarm.start for alarm in alarms])
-    false_alarms = int((~covered(onsets, attacks, grace, last)).sum())
-    outcomes, wrongly = _judge(attacks, alarms, grace, set(run.describe(f"{name}.alarms").targets))
+    false_alarms = len(inherited) + int((~covered(onsets, spans, grace, last)).sum())
+    targets = set(run.describe(f"{name}.alarms").targets)
+    credited = credit(attacks, alarms, grace, targets)
+    outcomes, wrongly = _by_target(attacks, credited, grace, targets)
+    detected = sum(map(bool, credited.values()))
     return {
         "threshold": run.federates[name]["threshold"],
-        "detected": sum(outcome["detected"] for outcome in outcomes),
-        "missed": sum(not outcome["detected"] for outcome in outcomes),
+        "detected": detected,
+        "missed": len(attacks) - detected,
         "false_alarms": false_alarms,
         "false_alarms_per_sample": float(raised[clean].mean()) if clean.any() else None,
         "false_alarms_per_hour": false_alarms / clean_hours if clean_hours else None,
         "auc": auc(
-            peaks[~covered(times, attacks, grace, last)], peaks[covered(times, attacks, 0, last)]
+            peaks[~covered(times, spans, grace, last)], peaks[covered(times, spans, 0, last)]
         ),
         "wrongly_blamed": wrongly,
         "attacks": outcomes,
     }
 
 
-def _judge(
-    attacks: Sequence[Interval], alarms: Sequence[Interval], grace: float, targets: Collection[str]
+def _by_target(
+    attacks: Mapping[int, Attack],
+    credited: Mapping[int, Sequence[Interval]],
+    grace: float,
+    nameable: Collection[str],
 ) -> tuple[list[dict[str, Any]], list[str]]:
-    """Match alarms to attacks, and list the honest targets that were blamed meanwhile.
+    """Say how each target of each attack fared, and list the honest targets that were blamed."""
 
-    An alarm counts only if it begins once the attack has.
-    """
-    spans: dict[str, list[Interval]] = {}
-    for attack in attacks:
-        spans.setdefault(attack.target, []).append(attack)
+    def during(span: Interval, alarm: Interval) -> bool:
+        return span.start <= alarm.start <= span.end + grace
 
-    def during(attack: Interval, alarm: Interval) -> bool:
-        return attack.start <= alarm.start <= attack.end + grace
-
-    # An alarm on a target that is under attack belongs to that attack and to no other.
-    own: dict[Interval, Interval] = {}
-    stray = []
-    for alarm in alarms:
-        matches = [attack for attack in spans.get(alarm.target, []) if during(attack, alarm)]
-        for attack in matches:
-            own.setdefault(attack, alarm)
-        if not matches:
-            stray.append(alarm)
-    # Any other alarm belongs to the attacks that began last before it.
-    near: dict[Interval, Interval] = {}
-    wrongly = set()
-    for alarm in stray:
-        going = [attack for attack in attacks if during(attack, alarm)]
-        latest = max((attack.start for attack in going), default=None)
-        for attack in (attack for attack in going if attack.start == latest):
-            near.setdefault(attack, alarm)
-            wrongly |= {alarm.target} if attack.target in targets else set()
-    outcomes = []
-    for attack in attacks:
-        first = own.get(attack) or near.get(attack)
-        outcomes.append(
-            asdict(attack)
-            | {
-                "detected": first is not None,
-                "delay_s": first.start - attack.start if first else None,
-                "blamed": first.target if first else None,
-            }
-        )
-    return outcomes, sorted(wrongly)
+    outcomes, wrongly = [], set()
+    for number, attack in attacks.items():
+        by_target: dict[str, list[Interval]] = {}
+        for span in attack.spans:
+            by_target.setdefault(span.target, []).append(span)
+        own: dict[Interval, Interval] = {}
+        stray = []
+        for alarm in credited[number]:
+            matches = [span for span in by_target.get(alarm.target, []) if during(span, alarm)]
+            for span in matches:
+                own.setdefault(span, alarm)
+            stray += [] if matches else [alarm]
+        if any(target in nameable for target in attack.targets):
+            wrongly |= {alarm.target for alarm in stray}
+        for span in attack.spans:
+            first = own.get(span) or next((a for a in stray if during(span, a)), None)
+            outcomes.append(
+                asdict(span)
+                | {
+                    "attack": number,
+                    "detected": first is not None,
+                    "delay_s": first.start - span.start if first else None,
+                    "blamed": first.target if first else None,
+                }
+            )
+    return sorted(outcomes, key=lambda outcome: outcome["start"]), sorted(wrongly)

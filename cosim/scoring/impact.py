@@ -1,28 +1,73 @@
-"""The physical impact of an attack: how far it moves the grid from a clean run."""
+"""The physical impact of an attack: how far it moves the grid from a clean run.
 
-import math
-from collections.abc import Mapping
+To add a measure, add a row to `MEASURES`. Studies then record its channels, and it appears in
+`runs.csv`, `scores.csv` and the reports as `impact_KEY`.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from cosim.results import Run
 from cosim.streams import Array, Stream
 
-_VITAL_SAMPLES = 4000
+
+def _mean(values: Array) -> Array:
+    return np.asarray(np.ma.masked_invalid(values).mean(axis=1, keepdims=True).filled(np.nan))
+
+
+def _lowest_and_highest(values: Array) -> Array:
+    finite = np.where(np.isfinite(values), values, np.nan)
+    return np.column_stack([np.fmin.reduce(finite, axis=1), np.fmax.reduce(finite, axis=1)])
+
+
+def _each(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def largest_difference(attacked: Array, clean: Array) -> float:
+    """Return max |attacked − clean| over every sample that both runs have."""
+    rows = min(len(attacked), len(clean))
+    return float(np.fmax.reduce(np.abs(attacked[:rows] - clean[:rows]), axis=None, initial=0.0))
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One way to size an attack's impact, from the channels of the true grid."""
+
+    label: str
+    unit: str
+    # The name of its series in a study's digests, which never changes.
+    vital: str
+    # It is taken on the channels of this quantity whose names begin with `prefix`.
+    quantity: str
+    prefix: str = ""
+    # Turns a block of those channels into what is kept, with a row per sample.
+    reduce: Callable[[Array], Array] = _each
+    # Turns the series of the attacked run and of the clean one into the figure.
+    compare: Callable[[Array, Array], float] = largest_difference
+
+    @property
+    def heading(self) -> str:
+        return f"{self.label} ({self.unit})" if self.unit else self.label
+
+
+MEASURES = {
+    "frequency_hz": Measure("Frequency", "Hz", "freq", "freq", reduce=_mean),
+    "voltage_pu": Measure("Voltage", "pu", "vm", "vm", reduce=_lowest_and_highest),
+    "tie_line_pu": Measure("Tie lines", "pu", "tie", "p", "tie"),
+}
 
 
 def vital_channels(streams: Mapping[str, Stream]) -> dict[str, tuple[str, list[str]]]:
     """Choose the channels that physical impact is measured on, each from its first stream."""
     chosen: dict[str, tuple[str, list[str]]] = {}
     for name, stream in streams.items():
-        for vital, quantity, prefix in (
-            ("freq", "freq", ""),
-            ("vm", "vm", ""),
-            ("tie", "p", "tie"),
-        ):
-            channels = [stream.names[column] for column in stream.find(quantity)]
-            if channels := [channel for channel in channels if channel.startswith(prefix)]:
-                chosen.setdefault(vital, (name, channels))
+        for measure in MEASURES.values():
+            channels = [stream.names[column] for column in stream.find(measure.quantity)]
+            if channels := [c for c in channels if c.startswith(measure.prefix)]:
+                chosen.setdefault(measure.vital, (name, channels))
     return chosen
 
 
@@ -32,29 +77,22 @@ def grid_streams(run: Run) -> dict[str, Stream]:
 
 
 def vitals(run: Run) -> dict[str, Array]:
-    """Return the grid's mean frequency, voltage range and tie flows, a row per sample."""
-    streams, found = grid_streams(run), {}
-    for vital, (stream, channels) in vital_channels(streams).items():
-        parts = []
-        for block in run.blocks(stream, channels):
-            values = np.ma.masked_invalid(block.values)
-            if vital == "freq":
-                values = values.mean(axis=1, keepdims=True)
-            elif vital == "vm":
-                values = np.ma.column_stack([values.min(axis=1), values.max(axis=1)])
-            parts.append(values.filled(np.nan))
-        samples = run.summary["duration_s"] * (streams[stream].rate or 1)
-        if parts:
-            found[vital] = np.concatenate(parts)[:: math.ceil(samples / _VITAL_SAMPLES)]
+    """Return the series of each measure that the run's grid has, with every sample."""
+    chosen, found = vital_channels(grid_streams(run)), {}
+    for measure in MEASURES.values():
+        if measure.vital in chosen and measure.vital not in found:
+            blocks = run.blocks(*chosen[measure.vital])
+            if parts := [measure.reduce(block.values) for block in blocks]:
+                found[measure.vital] = np.concatenate(parts)
     return found
 
 
 def impact(attacked: Mapping[str, Array], clean: Mapping[str, Array]) -> dict[str, float]:
-    """Return the largest difference that the attack made to frequency, voltage and tie flows."""
-    found = {}
-    for vital, key in (("freq", "frequency_hz"), ("vm", "voltage_pu"), ("tie", "tie_line_pu")):
-        if vital in attacked and vital in clean:
-            rows = min(len(attacked[vital]), len(clean[vital]))
-            difference = np.abs(attacked[vital][:rows] - clean[vital][:rows])
-            found[key] = float(np.fmax.reduce(difference, axis=None, initial=0.0))
-    return found
+    """Return each measure that both runs' `vitals` have, by its key in `MEASURES`."""
+    return {
+        key: measure.compare(attacked[measure.vital], clean[measure.vital])
+        for key, measure in MEASURES.items()
+        if measure.vital in attacked
+        and measure.vital in clean
+        and attacked[measure.vital].shape[1:] == clean[measure.vital].shape[1:]
+    }

@@ -10,7 +10,7 @@ import numpy as np
 from cosim.formats.text import write_csv
 from cosim.results import WHOLE, Run
 from cosim.scoring import statistics
-from cosim.scoring.detection import episodes
+from cosim.scoring.attacks import episodes
 from cosim.scoring.impact import impact
 from cosim.scoring.statistics import Estimate
 from cosim.study.digest import Digest

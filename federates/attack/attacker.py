@@ -1,11 +1,14 @@
 """The attacker, which carries out any number of attacks on one stream."""
 
+from typing import Any
+
 import numpy as np
 
 from cosim import Block, Federate, Field, Input
 from cosim.streams import wrap_angle
 from federates.attack.base import Alteration, Site
 from federates.attack.choice import AnyAttack
+from federates.attack.footprint import traced
 
 
 class Attacker(Federate):
@@ -26,10 +29,18 @@ class Attacker(Federate):
 
     def setup(self) -> None:
         self._alterations: list[Alteration] = []
+        entries = self.summary.setdefault("attack_entries", [])
         for position, attack in enumerate(self.settings.attacks):
             with self.checking(f"attacks[{position}]"):
                 site = Site(self.stream, attack.locate(self.stream), self.random(str(position)))
-                self._alterations.append(attack.prepare(site))
+                alter = attack.prepare(site)
+                kind = getattr(attack, "kind", "").rpartition(":")[2]
+                entry: dict[str, Any] = {"kind": kind, "start": attack.start}
+                # The labels say all about a lone attack. Several must be told apart.
+                if len(self.settings.attacks) > 1:
+                    alter = traced(alter, site, entry.setdefault("altered", {}))
+                self._alterations.append(alter)
+                entries.append(entry)
             if attack.start > self.context.duration:
                 self.notes.append(f"attacks[{position}] starts after the run has ended.")
         wrapped = bool(self.stream.meta.get("wrapped"))

@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 import cosim
-from cosim.results.export import export
 from cosim.results.intervals import Interval
 from cosim.study.digest import ScoreTrace
 from cosim.study.trials import Judge
@@ -52,14 +51,16 @@ def test_an_intermittent_attack_is_scored_once(attacked, toys):
     assert len(result.attacks) > 1 and result.summary["detectors"]["detector"]["missed"] == 1
 
 
-def test_exported_labels_follow_their_samples_through_a_filter_that_drops_some(attacked, tmp_path):
+def test_exported_labels_follow_their_samples_through_a_filter_that_drops_some(
+    attacked, cli, tmp_path
+):
     result = attacked({"kind": "bias", "size": 20}, thinner={"use": EveryOther})
-    export(result.folder, "parquet", tmp_path / "data.parquet", ["meters.readings"])
+    cli("export", result.folder, "--out", "data.parquet", "--stream", "meters.readings")
     table = pd.read_parquet(tmp_path / "data.parquet")
     assert len(table) == 61 and np.array_equal(table["bus2.vm.label"], table["bus2.vm"] > 10)
     assert table["attacked"].sum() == 15
-    with pytest.raises(cosim.InputError, match="Did you mean"):
-        export(result.folder, "csv", tmp_path / "other", ["meters.readings", "meters.reading"])
+    wrong = ["--stream", "meters.readings", "--stream", "meters.reading"]
+    assert "Did you mean" in cli("export", result.folder, "--out", "other", *wrong, code=2).stderr
 
 
 def test_delay_runs_from_the_attack_that_is_hit():

@@ -1,0 +1,149 @@
+"""What counts as one attack, and which attack an alarm belongs to."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from cosim.results import Run
+from cosim.results.intervals import Interval
+
+# Where an attacker does not list its attacks, targets first hit within this time (s) are one.
+TOGETHER = 1.0
+
+
+@dataclass(frozen=True)
+class Attack:
+    """One entry of an attacker's `attacks`, with a span for each target that it altered."""
+
+    spans: tuple[Interval, ...]
+    kind: str = ""
+
+    @property
+    def federate(self) -> str:
+        return self.spans[0].federate
+
+    @cached_property
+    def start(self) -> float:
+        return min(span.start for span in self.spans)
+
+    @cached_property
+    def end(self) -> float:
+        return max(span.end for span in self.spans)
+
+    @cached_property
+    def targets(self) -> list[str]:
+        return list(dict.fromkeys(span.target for span in self.spans))
+
+
+def episodes(run: Run) -> list[Interval]:
+    """Return when each target was under attack. A pause of less than `grace` is no pause."""
+    merged: dict[tuple[str, str], list[Interval]] = {}
+    for attack in run.attack_intervals:
+        earlier = merged.setdefault((attack.federate, attack.target), [])
+        if earlier and attack.start - earlier[-1].end < run.summary["grace_s"]:
+            attack = replace(attack, start=earlier.pop().start)
+        earlier.append(attack)
+    return sorted((one for found in merged.values() for one in found), key=lambda one: one.start)
+
+
+def attacks_of(run: Run) -> list[Attack]:
+    """Return the attacks as they are scored, in the order in which they began."""
+    by_federate: dict[str, list[Interval]] = {}
+    for span in episodes(run):
+        by_federate.setdefault(span.federate, []).append(span)
+    found = []
+    for name, spans in by_federate.items():
+        entries = run.federates.get(name, {}).get("attack_entries")
+        found += _as_listed(spans, entries) if entries else _by_start(spans)
+    return sorted(found, key=lambda attack: (attack.start, attack.federate))
+
+
+def _as_listed(spans: Sequence[Interval], entries: Sequence[Mapping[str, Any]]) -> list[Attack]:
+    """Share the labelled spans out among an attacker's entries."""
+    if len(entries) == 1:
+        return [Attack(tuple(spans), entries[0]["kind"])]
+    # Entries that begin together on the same targets are one attack: no alarm tells them apart.
+    alike: dict[tuple[float, frozenset[str]], list[Mapping[str, Any]]] = {}
+    for entry in entries:
+        alike.setdefault((entry["start"], frozenset(entry["altered"])), []).append(entry)
+    found = []
+    for (_, targets), group in alike.items():
+        own = []
+        for span in (span for span in spans if span.target in targets):
+            firsts, ends = zip(*(entry["altered"][span.target] for entry in group), strict=True)
+            end = span.end if None in ends else min(span.end, max(ends))
+            start = max(span.start, min(firsts))
+            if start < end or start == span.start == span.end == end:
+                own.append(replace(span, start=start, end=end))
+        if own:
+            found.append(Attack(tuple(own), " + ".join(dict.fromkeys(e["kind"] for e in group))))
+    return found
+
+
+def _by_start(spans: Iterable[Interval]) -> list[Attack]:
+    groups: list[list[Interval]] = []
+    for span in spans:
+        if not groups or span.start - groups[-1][0].start > TOGETHER:
+            groups.append([])
+        groups[-1].append(span)
+    return [Attack(tuple(group)) for group in groups]
+
+
+def credit(
+    attacks: Mapping[int, Attack],
+    alarms: Iterable[Interval],
+    grace: float,
+    nameable: Collection[str],
+) -> dict[int, list[Interval]]:
+    """Return the alarms of one detector that count for each attack, earliest first.
+
+    An alarm must begin in the attack's time. One on an attacked target is for an attack on that
+    target. Where that leaves a choice, it is for the attack that this target has alarmed for
+    already, if that is still on, and otherwise for the latest to begin. An alarm on an honest
+    target is put down to an attack that the detector names, if one is on, and not to one that
+    it could name and never does. `nameable` holds the detector's targets.
+    """
+    ordered = sorted(alarms, key=lambda alarm: alarm.start)
+    on_target: dict[str, list[tuple[int, Interval]]] = {}
+    for number, attack in attacks.items():
+        for span in attack.spans:
+            on_target.setdefault(span.target, []).append((number, span))
+    everywhere = [pair for pairs in on_target.values() for pair in pairs]
+    credited: dict[int, list[Interval]] = {number: [] for number in attacks}
+    blamed: dict[int, set[str]] = {number: set() for number in attacks}
+    named: set[int] = set()
+
+    def going(pairs: Iterable[tuple[int, Interval]], time: float, extra: float) -> set[int]:
+        return {number for number, span in pairs if span.start <= time <= span.end + extra}
+
+    def give(alarm: Interval, candidates: set[int], still_on: set[int]) -> set[int]:
+        candidates = {n for n in candidates & still_on if alarm.target in blamed[n]} or candidates
+        latest = max(attacks[number].start for number in candidates)
+        chosen = {number for number in candidates if attacks[number].start == latest}
+        for number in chosen:
+            credited[number].append(alarm)
+            blamed[number].add(alarm.target)
+        return chosen
+
+    stray = []
+    for alarm in ordered:
+        pairs = on_target.get(alarm.target, [])
+        if own := going(pairs, alarm.start, grace):
+            named |= give(alarm, own, going(pairs, alarm.start, 0))
+        else:
+            stray.append(alarm)
+    for alarm in stray:
+        if candidates := going(everywhere, alarm.start, grace):
+            still_on = going(everywhere, alarm.start, 0)
+            if explained := still_on & named:
+                unnameable = {n for n in candidates if set(attacks[n].targets).isdisjoint(nameable)}
+                candidates = explained | unnameable
+            give(alarm, candidates, still_on)
+    return {n: sorted(found, key=lambda alarm: alarm.start) for n, found in credited.items()}
+
+
+def reaching(attacks: Sequence[Attack], run: Run, detector: str) -> dict[int, Attack]:
+    """Return, by their number in the run, the attacks that can reach a detector's inputs."""
+    upstream = run.federates[detector]["upstream"]
+    return {number: one for number, one in enumerate(attacks) if one.federate in upstream}
