@@ -4,9 +4,12 @@ import numpy as np
 
 from grids.dynamics.systems import System
 from grids.network import bus_name
+from grids.network.angles import no_load_angles, wrapped
 from grids.network.errors import CaseError
 
 _LOWEST_VOLTAGE = 0.5  # pu
+_WIDEST_ANGLE = np.radians(25)  # across a transformer's impedance, in a start that suits its shift
+ADDED_IMPEDANCE = 1e-8  # what ANDES adds to each branch's r and x, in pu
 
 
 def solve_power_flow(system: System) -> None:
@@ -17,18 +20,63 @@ def solve_power_flow(system: System) -> None:
     for model in system.models.values():
         if model.n and "fn" in model.num_params:
             model.fn.v[:] = model.fn.vin[:] = system.config.freq
-    system.PFlow.config.tol = 1e-9
+    line = system.Line
+    admittance = line.u.v / np.abs(line.r.v + 1j * line.x.v + ADDED_IMPEDANCE) if line.n else [0]
+    # Rounding alone leaves a mismatch that grows with the strongest branch.
+    system.PFlow.config.tol = max(1e-9, 20 * np.finfo(float).eps * max(admittance))
     # From poor starting voltages, Newton's method may fail or find a collapsed solution.
-    for flat in (0, 1):
-        system.Bus.config.flat_start = flat
-        if system.PFlow.run() and (system.Bus.v.v >= _LOWEST_VOLTAGE)[system.Bus.u.v > 0].all():
-            return
-    system.Bus.config.flat_start = 0
+    attempts = [_from_the_case, _from_a_flat_start, _from_no_load]
+    if _ignores_shifts(system):
+        attempts.reverse()
+    if any(attempt(system) and _healthy(system) for attempt in attempts):
+        return
     outcome = "does not converge"
     if system.PFlow.converged:
         weakest = np.where(system.Bus.u.v, system.Bus.v.v, np.inf).argmin()
         outcome = f"leaves {bus_name(system.Bus.idx.v[weakest])} under {_LOWEST_VOLTAGE} pu"
     raise CaseError(f"the power flow {outcome}. {_why_no_power_flow(system)}")
+
+
+def _healthy(system: System) -> bool:
+    return bool((system.Bus.v.v >= _LOWEST_VOLTAGE)[system.Bus.u.v > 0].all())
+
+
+def _from_the_case(system: System) -> bool:
+    return bool(system.PFlow.run())
+
+
+def _from_a_flat_start(system: System) -> bool:
+    system.Bus.config.flat_start = 1
+    converged = system.PFlow.run()
+    system.Bus.config.flat_start = 0
+    return bool(converged)
+
+
+def _from_no_load(system: System) -> bool:
+    """Start at 1 pu, and at the angles that the slacks and the transformers' shifts alone give."""
+    bus, line, slack = system.Bus, system.Line, system.Slack
+    if not line.n:
+        return False
+    closed, saved = line.u.v > 0, (bus.v0.v.copy(), bus.a0.v.copy())
+    ends = np.array([bus.idx2uid(line.bus1.v), bus.idx2uid(line.bus2.v)])[:, closed]
+    slacks = zip(bus.idx2uid(slack.bus.v), slack.a0.v, slack.u.v, strict=True)
+    references = {position: angle for position, angle, on in slacks if on}
+    weights = 1 / np.abs(line.r.v + 1j * line.x.v + ADDED_IMPEDANCE)[closed]
+    bus.v0.v[:] = 1.0
+    bus.a0.v[:] = no_load_angles(bus.n, ends, line.phi.v[closed], weights, references)
+    converged = system.PFlow.run()
+    bus.v0.v[:], bus.a0.v[:] = saved
+    return bool(converged)
+
+
+def _ignores_shifts(system: System) -> bool:
+    """Tell whether the case's own angles are far from what a transformer's shift calls for."""
+    bus, line = system.Bus, system.Line
+    if not line.n:
+        return False
+    start, end = (bus.a0.v[bus.idx2uid(buses.v)] for buses in (line.bus1, line.bus2))
+    across = np.abs(wrapped(start - end - line.phi.v))
+    return bool((across[line.u.v * line.phi.v != 0] > _WIDEST_ANGLE).any())
 
 
 def _why_no_power_flow(system: System) -> str:

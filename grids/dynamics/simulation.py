@@ -10,6 +10,7 @@ from grids.dynamics.engines import Engine
 from grids.dynamics.parts import LoadedCase
 from grids.dynamics.switchgear import Switchgear
 from grids.network import Array
+from grids.network.angles import load_angles, wrapped
 from grids.network.events import Event, Fault, LoadChange, Switch
 from grids.network.loads import Demand, Wander
 
@@ -60,6 +61,7 @@ class Simulation:
         self._buses = len(self.network.buses)
         self._watched = self._addresses(case)
         self._latest = case.system.dae.xy[self._watched]
+        self._rotor_offsets = self._offsets(self._latest)
         self._freq = np.full(self._buses, self.network.nominal_hz)
         self._take_topology()
 
@@ -100,6 +102,15 @@ class Simulation:
 
     def _angles(self, rows: Array) -> Array:
         return rows[..., self._buses : 2 * self._buses]
+
+    def _rotors(self, rows: Array) -> Array:
+        return rows[..., 2 * self._buses :: len(MACHINE_VARIABLES)]
+
+    def _offsets(self, row: Array) -> Array:
+        """Return what vector groups and whole turns add to each rotor's initial angle."""
+        buses = [self.network.bus_index[machine.bus] for machine in self.machines]
+        rotors, terminals = self._rotors(row), self._angles(row)[buses]
+        return rotors - wrapped(rotors - terminals) - load_angles(self.network)[buses]
 
     def _calm_steps(self, count: int) -> Trace:
         times = (self.steps_taken + 1 + np.arange(count)) * self.step
@@ -172,7 +183,7 @@ class Simulation:
                 f"voltage was {voltage.min():.2f} pu, at {weakest.name}",
             )
         for group in self._synchronous:
-            rotors = rows[:, 2 * self._buses :: len(MACHINE_VARIABLES)][:, group]
+            rotors = (self._rotors(rows) - self._rotor_offsets)[:, group]
             slipped = np.flatnonzero(np.ptp(rotors, axis=1) > np.pi)
             if len(slipped):
                 angles = rotors[slipped[0]]

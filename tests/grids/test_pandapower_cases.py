@@ -6,7 +6,6 @@ import pandapower.networks
 import pytest
 
 from grids.cases.loading import Case, load_case
-from grids.network.errors import CaseError
 
 
 def substation():
@@ -37,13 +36,15 @@ def test_voltages_are_those_of_pandapowers_power_flow(tmp_path, make):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_dc_line_must_be_accepted_and_objects_in_the_file_are_never_built(tmp_path):
+def test_a_dc_line_keeps_its_flow_and_objects_in_the_file_are_never_built(tmp_path):
     net = pandapower.networks.case9()
     pandapower.create_dcline(net, 3, 7, 20, 1, 0, 1.0, 1.0)
     data = json.loads(pandapower.to_json(net))
     data["_object"]["extra"] = {"_module": "no_such_module", "_class": "Thing", "_object": "{}"}
     (tmp_path / "net.json").write_text(json.dumps(data))
-    with pytest.raises(CaseError, match=r"accept: \[dcline\]"):
-        load_case(Case(str(tmp_path / "net.json"), "typical"))
-    case = load_case(Case(str(tmp_path / "net.json"), "typical", accept=["dcline"]))
-    assert len(case.network.generators) == 3
+    case = load_case(Case(str(tmp_path / "net.json"), "typical"))
+    assert len(case.network.generators) == 3 and any("DC lines" in note for note in case.notes)
+    pandapower.runpp(net, numba=False)
+    assert [bus.vm for bus in case.network.buses] == pytest.approx(list(net.res_bus.vm_pu))
+    angles = np.degrees([bus.va for bus in case.network.buses])
+    assert angles == pytest.approx(list(net.res_bus.va_degree), abs=1e-4)

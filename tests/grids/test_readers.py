@@ -190,13 +190,18 @@ def test_esdc1a_runs_within_its_own_limits():
 @pytest.mark.parametrize(
     ("old", "new", "expected"),
     [
-        ("500.0, 33", "500.0, 35", r"raw:1: .*version 35.*Export it as version 33"),
-        ("0, 500.0, 33, 0, 1, 50.0", "0, 500.0", "30 or older"),
+        ("500.0, 33", "500.0, 36", r"raw:1: .*version 36.*Export it as version 33"),
+        ("0, 500.0, 33, 0, 1, 50.0", "0, 500.0", "raw:4: .*no version"),
+        ("0, 500.0, 33, 0, 1, 50.0", "0, 500.0 / PSS/E-29.5", "version 29"),
         ("0, 500.0", "1, 500.0", "whole case"),
         ("250.0, 60.0", "25O.0, 60.0", 'raw:11: PL should be a number, not "25O.0"'),
         ("40, 60,", "40, 61,", "raw:24: there is no bus 61"),
         ("transformers\nQ\n", "transformers\n", "cut short"),
-        ("transformers\nQ", "transformers\n0\n'LINK', 1, 5\n10\n20\n0\nQ", r"accept: \[dc-line\]"),
+        (
+            "transformers\nQ",
+            "transformers\n0\n'LINK', 1, 5\n10\n20\n0\nQ",
+            "raw:.*SETVL is missing",
+        ),
         ("'SYSTEM', 400.0, 3", "'SYSTEM', 400.0, 2", "no slack"),
         ("250.0, 60.0", "25000.0, 60.0", "power flow .* at bus40"),
     ],
@@ -274,9 +279,9 @@ def test_matpower_scripts_and_mat_files_give_matpowers_solution(tmp_path):
     assert voltages(load_case(Case(str(tmp_path / "case.mat"), "typical"))) == voltages(case)
 
 
-def test_matpower_code_that_changes_the_tables_is_refused(tmp_path):
+def test_matpower_code_other_than_arithmetic_is_refused(tmp_path):
     text = (SHIPPED / "matpower" / "case5.m").read_text()
-    (tmp_path / "ohms.m").write_text(text + "mpc.branch(:, 4) = mpc.branch(:, 4) / 16;\n")
+    (tmp_path / "ohms.m").write_text(text + "mpc = scale_load(2, mpc);\n")
     with pytest.raises(CaseError, match=rf"ohms.m:{text.count(chr(10)) + 1}: .*savecase"):
         files.read_network(tmp_path / "ohms.m")
 

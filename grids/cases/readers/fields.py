@@ -9,6 +9,8 @@ from grids.network.errors import CaseError
 _TOKEN = re.compile(r"""'.{0,80}?'(?=[\s,/]|$)|'[^']{0,80}'|"[^"]{0,80}"|[,/]|[^\s,/'"]+|['"]""")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?")
 _STRAIGHT = str.maketrans("‘’“”", "''\"\"")
+# Within straight quotes, a curly one is part of a name, or a byte of another code page.
+_CURLY = re.compile(r"""('.{0,80}?'(?=[\s,/]|$)|"[^"]{0,80}")|[‘’“”]""")
 
 
 def number(text: str) -> float | None:
@@ -27,7 +29,9 @@ class Record:
         self.fields: list[str] = []
         self.ended = False
         previous = ","
-        for match in _TOKEN.finditer(line.translate(_STRAIGHT)):
+        if not line.isascii():
+            line = _CURLY.sub(lambda found: found[1] or found[0].translate(_STRAIGHT), line)
+        for match in _TOKEN.finditer(line):
             token = match[0]
             if token == "/":
                 self.ended = True

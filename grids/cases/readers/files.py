@@ -1,5 +1,6 @@
 """Opens case files as people save them, and hands each to the reader for its format."""
 
+import codecs
 import json
 from pathlib import Path
 from typing import Any
@@ -66,7 +67,7 @@ def _text(path: Path) -> str:
         text = content.decode(json.detect_encoding(content))
     except UnicodeDecodeError:
         # Only names can hold letters on which the legacy code pages differ.
-        text = content.decode("cp1252", "replace")
+        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\u00a0", " ")
     return text.replace("\u2212", "-").rstrip("\x1a")
 

@@ -1,4 +1,4 @@
-"""MATPOWER cases, as scripts of plain tables or as MAT-files."""
+"""MATPOWER cases, as scripts of tables with their unit conversions, or as MAT-files."""
 
 import io
 import math
@@ -11,46 +11,112 @@ from typing import Any
 import numpy as np
 
 from grids.cases.readers.fields import number
+from grids.cases.readers.matlab import NotArithmetic, Workspace
 from grids.cases.readers.tables import FILE_BYTES, Tables
 from grids.network.errors import CaseError
 
 # Each table's rows, with their places.
 Matrices = dict[str, list[tuple[str, list[Any]]]]
-_COLUMNS = {"baseMVA": 1, "bus": 10, "gen": 9, "branch": 11, "dcline": 3}
+_COLUMNS = {"baseMVA": 1, "bus": 10, "gen": 9, "branch": 11, "dcline": 17}
 _SAVE = "Load it in MATPOWER and write it out with savecase."
 _COMMENT = re.compile(r"""('[^'\n]{0,200}')|[%#].*""")
-_ASSIGNMENT = re.compile(r"\w+\.([\w.]+)\s*=\s*(.*)")
+_TABLE = re.compile(r"\w+\.([\w.]+)\s*=\s*([\[{])(.*)")
+_WITHOUT_EFFECT = re.compile(r"function\b.*|end\w*|define_constants|\[[\w\s,~]*\]\s*=\s*idx_\w+")
+_OPENS, _ENDS = re.compile(r"(if|for|while|switch|try)\b"), re.compile(r"(^|[;,])\s*end\w*[;\s]*$")
 _LOAD, _REFERENCE, _ISOLATED = 1, 3, 4
 
 
 def read_script(text: str, name: str) -> Tables:
-    matrices: Matrices = {}
-    key, closer = "", ""
+    script, skipping = _Script(), 0
     for place, line in _statements(text, name):
-        if not closer:
-            if re.match(r"function\s*\[.*,", line):
+        try:
+            if skipping:
+                if re.match(r"else", line) and skipping == 1:
+                    raise NotArithmetic("`else` is not understood")
+                skipping += bool(_OPENS.match(line)) - bool(_ENDS.search(line))
+            elif not script.closer and (condition := re.fullmatch(r"if\b(.*)", line)):
+                skipping = int(not script.workspace.scalar(condition[1]))
+            elif not script.closer and re.match(r"return\b", line):
+                break
+            else:
+                script.read(line, place)
+        except NotArithmetic as error:
+            message = f"only tables and arithmetic on them are read, and this is code: {error}."
+            raise CaseError(f"{message} {_SAVE}", place) from None
+    if script.closer:
+        raise CaseError(f"the file stops inside mpc.{script.key}. Was it cut short?", name)
+    tables = _convert(script.matrices, name)
+    tables.note("The file's own conversions of its tables are applied", script.conversions)
+    return tables
+
+
+class _Script:
+    """The tables of a script, as far as it has been read."""
+
+    def __init__(self) -> None:
+        self.matrices: Matrices = {}
+        self.workspace = Workspace()
+        self.conversions: list[str] = []
+        self.key, self.closer = "", ""  # of the table that is open
+
+    def read(self, line: str, place: str) -> None:
+        while line := line.strip("; \t"):
+            if self.closer:
+                line = self._rows(line, place)
+            elif re.match(r"function\s*\[.*,", line):
                 raise CaseError(f"this is MATPOWER's first case format. {_SAVE}", place)
-            if re.match(r"(function|end|return)\b", line):
-                continue
-            if not (assignment := _ASSIGNMENT.fullmatch(line)):
-                raise CaseError(f"only plain tables are read, and this is code. {_SAVE}", place)
-            key, line = assignment.groups()
-            matrices[key], closer = [], {"[": "]", "{": "}"}.get(line[:1], "")
-            line = line[bool(closer) :]
-        if closer and closer in re.sub("'[^']*'", "", line):
-            line, _, after = line.rpartition(closer)
-            closer = ""
-            if after.strip("; \t"):
-                raise CaseError(f"only plain tables are read, and this is code. {_SAVE}", place)
-        if key == "bus_name":
-            names = re.findall("'((?:[^']|'')*)'", line)
-            matrices[key] += [(place, [text.replace("''", "'")]) for text in names]
-        elif key in _COLUMNS:
-            rows = (row.replace(",", " ").split() for row in line.split(";"))
-            matrices[key] += [(place, [_cell(c, place) for c in row]) for row in rows if row]
-    if closer:
-        raise CaseError(f"the file stops inside mpc.{key}. Was it cut short?", name)
-    return _convert(matrices, name)
+            elif table := _TABLE.fullmatch(line):
+                self.key, self.closer, line = table[1], {"[": "]", "{": "}"}[table[2]], table[3]
+                self.matrices[self.key] = []
+            else:
+                end = _blanked(line + ";").index(";")
+                self._statement(line[:end].strip(), place)
+                line = line[end:]
+
+    def _rows(self, line: str, place: str) -> str:
+        """Read a line of the open table, and return what follows the table's end."""
+        end = _blanked(line + self.closer).index(self.closer)
+        rows, closed, after = line[:end], line[end : end + 1], line[end + 1 :].strip()
+        if after[:1] not in ";":
+            raise NotArithmetic("something is done to a whole table")
+        if self.key == "bus_name":
+            names = re.findall("'((?:[^']|'')*)'", rows)
+            self.matrices[self.key] += [(place, [text.replace("''", "'")]) for text in names]
+        elif self.key in _COLUMNS:
+            for row in (row.replace(",", " ").split() for row in rows.split(";")):
+                if row:
+                    self.matrices[self.key].append((place, [self._cell(c, place) for c in row]))
+        self.closer = "" if closed else self.closer
+        return after
+
+    def _cell(self, text: str, place: str) -> float:
+        value = float(text) if re.fullmatch("(?i)[-+]?(inf|nan)", text) else number(text)
+        try:
+            return self.workspace.scalar(text) if value is None else value
+        except NotArithmetic:
+            raise CaseError(f'"{text[:40]}" is not a plain number. {_SAVE}', place) from None
+
+    def _statement(self, statement: str, place: str) -> None:
+        field = re.match(r"\w+\.(\w+)\s*(=?)(.*)", statement)
+        if _WITHOUT_EFFECT.fullmatch(statement) or (field and field[1] not in _COLUMNS):
+            return
+        _check_widths(self.matrices)
+        self.workspace.tables = {
+            key: np.array([row for _, row in rows], float)
+            for key, rows in self.matrices.items()
+            if key in _COLUMNS and rows
+        }
+        if field and field[1] == "baseMVA" and field[2]:
+            self.matrices["baseMVA"] = [(place, [self.workspace.scalar(field[3])])]
+        elif key := self.workspace.assign(statement):
+            changed = zip(self.matrices[key], self.workspace.tables[key].tolist(), strict=True)
+            self.matrices[key] = [(written, row) for (written, _), row in changed]
+            self.conversions.append(place)
+
+
+def _blanked(line: str) -> str:
+    """Return a line with spaces in place of its quoted texts."""
+    return re.sub("'[^']*'", lambda text: " " * len(text[0]), line)
 
 
 def _statements(text: str, name: str) -> Iterator[tuple[str, str]]:
@@ -59,19 +125,13 @@ def _statements(text: str, name: str) -> Iterator[tuple[str, str]]:
     depth = 0
     for position, line in enumerate(text.split("\n"), 1):
         depth = max(0, depth + (line.strip() == "%{") - (line.strip() == "%}"))
-        code, continued, _ = _COMMENT.sub(lambda found: found[1] or "", line).partition("...")
-        parts += [] if depth else [code]
-        if not continued:
+        code = _COMMENT.sub(lambda found: found[1] or "", line)
+        end = _blanked(code).find("...") if "..." in code else -1
+        parts += [] if depth else [code if end < 0 else code[:end]]
+        if end < 0:
             if whole := " ".join(parts).strip():
                 yield f"{name}:{position}", whole
             parts = []
-
-
-def _cell(text: str, place: str) -> float:
-    value = float(text) if re.fullmatch("(?i)[-+]?(inf|nan)", text) else number(text)
-    if value is None:
-        raise CaseError(f'"{text[:40]}" is not a plain number. {_SAVE}', place)
-    return value
 
 
 def read_mat(content: bytes, name: str) -> Tables:
@@ -105,14 +165,19 @@ def _limit_unpacked(content: bytes) -> None:
                 raise ValueError(f"it unpacks to more than {FILE_BYTES >> 20} MiB")
 
 
-def _convert(matrices: Matrices, name: str) -> Tables:
+def _check_widths(matrices: Matrices) -> None:
     for key, least in _COLUMNS.items():
-        if key != "dcline" and not matrices.get(key):
-            raise CaseError(f"this is not a MATPOWER case: it has no mpc.{key}.", name)
         for place, row in matrices.get(key, []):
             width = max(least, len(matrices[key][0][1]))
             if len(row) != width:
                 raise CaseError(f"a row of mpc.{key} has {len(row)} values, not {width}.", place)
+
+
+def _convert(matrices: Matrices, name: str) -> Tables:
+    for key in _COLUMNS:
+        if key != "dcline" and not matrices.get(key):
+            raise CaseError(f"this is not a MATPOWER case: it has no mpc.{key}.", name)
+    _check_widths(matrices)
     base = matrices["baseMVA"][0][1][0]
     if not 0 < base < math.inf:
         raise CaseError("baseMVA should be above 0.", matrices["baseMVA"][0][0])
@@ -120,7 +185,7 @@ def _convert(matrices: Matrices, name: str) -> Tables:
 
     def rows(key: str, whole: int) -> Iterator[list[Any]]:
         """Yield a table's rows, of which the first few values are whole numbers."""
-        for tables.place, row in matrices[key]:
+        for tables.place, row in matrices.get(key, []):
             if not all(value.is_integer() for value in row[:whole]):
                 raise tables.error("bus numbers and types should be whole numbers.")
             yield [*map(int, row[:whole]), *row[whole:]]
@@ -140,9 +205,21 @@ def _convert(matrices: Matrices, name: str) -> Tables:
     for near, far, r, x, b, _, _, _, tap, shift, on, *_ in rows("branch", 2):
         turn = {"tap": tap or 1.0, "phi": shift * math.pi / 180}
         tables.branch(near, far, r=r, x=x, b=b, u=int(on > 0), **turn)
-    if live := [place for place, row in matrices.get("dcline", []) if row[2]]:
-        tables.unsupported["dc-line"] = f"dc-line ({len(live)} in service, from {live[0]})"
+    for row in rows("dcline", 2):
+        if row[2] > 0:
+            _dc_line(tables, row)
     return tables
+
+
+def _dc_line(tables: Tables, row: list[Any]) -> None:
+    """As in MATPOWER, PT is PF less the losses, and each end holds its bus's voltage."""
+    near, far, _, sent, _, q_near, q_far, v_near, v_far, _, _, *limits, fixed, share = row[:17]
+    base, received = tables.base_mva, sent - fixed - share * sent
+    for bus, power, voltage, (least, most) in (
+        (near, complex(sent, -q_near), v_near, limits[:2]),
+        (far, complex(-received, -q_far), v_far, limits[2:]),
+    ):
+        tables.converter(f"{near}-{far}", bus, power / base, voltage, (least / base, most / base))
 
 
 def _generators(tables: Tables, rows: Iterator[list[Any]], buses: dict[int, Any]) -> None:

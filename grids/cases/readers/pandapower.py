@@ -15,7 +15,7 @@ from grids.cases.readers.tables import BUSES, Row, Tables
 from grids.cases.typical import NO_LIMIT
 from grids.network.errors import CaseError
 
-_UNSUPPORTED = ("dcline", "tcsc", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "xward")
+_UNSUPPORTED = ("tcsc", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "xward")
 _ISOLATED = 4
 
 
@@ -98,6 +98,7 @@ def convert(net: Any, name: str = "") -> Tables:
     buses = add_buses(net, tables)
     _branches(net, tables, buses)
     _injections(net, tables, buses)
+    _dc_lines(net, tables, buses)
     return tables
 
 
@@ -203,6 +204,15 @@ def _injections(net: Any, tables: Tables, buses: dict[int, Any]) -> None:
     for row, bus in buses.items():
         if abs(demand[row]) > 1e-9:
             tables.load(bus, complex(demand[row]) / base)
+
+
+def _dc_lines(net: Any, tables: Tables, buses: dict[int, Any]) -> None:
+    for index, line in net.dcline[net.dcline.in_service].iterrows():
+        result = net.res_dcline.loc[index]
+        for end in ("from", "to"):
+            if (row := int(net._pd2ppc_lookups["bus"][line[f"{end}_bus"]])) in buses:
+                power = complex(result[f"p_{end}_mw"], result[f"q_{end}_mvar"])
+                tables.converter(f"dcline {index}", buses[row], power / tables.base_mva)
 
 
 def _share_among_units(tables: Tables) -> None:

@@ -1,43 +1,21 @@
-"""PSS/E RAW files, versions 32 and 33.
+"""PSS/E RAW files, versions 30 to 35.
 
 ANDES's own reader is not used. It takes line impedances to be on 100 MVA whatever the base, and
 ignores line shunts, second-winding taps, correction tables, isolated buses and DC lines.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-from grids.cases.readers.fields import Record, number
+from grids.cases.readers.fields import Record
+from grids.cases.readers.raw_dc import add_dc_lines
+from grids.cases.readers.raw_versions import Sections, split
 from grids.cases.readers.tables import Tables
 from grids.cases.readers.transformers import add_transformer
-from grids.network.errors import CaseError
 
-Item = list[Record]
-_EXPORT = "Export it as version 33: in PSS/E, save it as Power Flow Raw Data and choose that."
 _LOAD, _SWING, _ISOLATED = 1, 3, 4
-
-
-def _multi_terminal_lines(first: Record) -> int:
-    return 1 + sum(first.whole(i, "the number of converters, buses or links") for i in (1, 2, 3))
-
-
-# The sections in order, each with the number of lines in an item that starts with a given record.
-_SECTIONS: dict[str, Callable[[Record], int]] = {
-    **dict.fromkeys(["bus", "load", "fixed shunt", "generator", "branch"], lambda _: 1),
-    "transformer": lambda first: 5 if first.whole(2, "K", 0) else 4,
-    "area": lambda _: 1,
-    **dict.fromkeys(["two-terminal DC", "VSC DC"], lambda _: 3),
-    "impedance correction": lambda _: 1,
-    "multi-terminal DC": _multi_terminal_lines,
-    **dict.fromkeys(["multi-section line", "zone", "transfer", "owner", "FACTS"], lambda _: 1),
-    **dict.fromkeys(["switched shunt", "GNE", "induction machine"], lambda _: 1),
-}
 # What is not supported: its name for `accept`, and the field that is 0 while it is out of service.
 _UNSUPPORTED = {
-    "two-terminal DC": ("dc-line", 1),
-    "VSC DC": ("vsc-line", 1),
-    "multi-terminal DC": ("multi-terminal-dc", 4),
     "FACTS": ("facts", 3),
     "GNE": ("gne", 0),
     "induction machine": ("induction-machine", 2),
@@ -45,16 +23,7 @@ _UNSUPPORTED = {
 
 
 def read(text: str, name: str) -> Tables:
-    lines = [
-        (f"{name}:{position}", line)
-        for position, line in enumerate(text.split("\n"), 1)
-        if not line.lstrip().startswith("@!")
-    ]
-    start = next((i for i, (_, line) in enumerate(lines) if line.strip()), None)
-    if start is None:
-        raise CaseError("the file is empty.", name)
-    tables = _header(Record(lines[start][1], lines[start][0]))
-    sections = _sections(lines[start + 3 :], name)
+    tables, sections = split(text, name)
     buses = _buses(tables, [item[0] for item in sections["bus"]])
     _loads_and_shunts(tables, sections, buses)
     _generators(tables, [item[0] for item in sections["generator"]], buses)
@@ -63,44 +32,13 @@ def read(text: str, name: str) -> Tables:
     corrections = {r.whole(0, "I"): r for (r,) in sections["impedance correction"]}
     for item in sections["transformer"]:
         add_transformer(tables, item, corrections)
+    add_dc_lines(tables, sections, buses)
     for section, (key, status) in _UNSUPPORTED.items():
         if live := [item[0] for item in sections[section] if item[0].text(status) != "0"]:
             tables.unsupported[key] = f"{key} ({len(live)} in service, from {live[0].place})"
+    if sections["substation"]:
+        tables.notes.append("The nodes and switches within substations are not read.")
     return tables
-
-
-def _header(record: Record) -> Tables:
-    if number(record.text(0, "0")) is None:
-        raise record.error("this is not a RAW file, which starts with IC, SBASE and REV.")
-    version = record.whole(2, "REV", 0)
-    if version not in (32, 33):
-        found = f"is version {version}" if version else "gives no version, so is 30 or older"
-        raise record.error(f"this RAW file {found}, and only 32 and 33 are read. {_EXPORT}")
-    if record.whole(0, "IC", 0):
-        raise record.error("IC = 1 marks changes to another case. Export the whole case.")
-    return Tables(record.positive(1, "SBASE", 100.0), record.number(5, "BASFRQ", 0.0) or None)
-
-
-def _sections(lines: list[tuple[str, str]], name: str) -> dict[str, list[Item]]:
-    records = (Record(line, place) for place, line in lines if line.strip())
-    records = (record for record in records if record.fields)
-    sections: dict[str, list[Item]] = {section: [] for section in _SECTIONS}
-    for section, length in _SECTIONS.items():
-        for first in records:
-            if first.text(0).upper() == "Q" and len(first.fields) == 1:
-                return sections
-            if first.text(0) == "0" and not any(map(number, first.fields)):
-                break
-            rest = zip(range(length(first) - 1), records, strict=False)
-            sections[section].append([first, *(record for _, record in rest)])
-            if section == "GNE":
-                # The length of these depends on the user's own model, so nothing after can be read.
-                return sections
-        else:
-            if section in ("GNE", "induction machine"):
-                break
-            raise CaseError(f"the file stops in its {section} data. Was it cut short?", name)
-    return sections
 
 
 def _buses(tables: Tables, records: list[Record]) -> dict[int, dict[str, Any]]:
@@ -125,17 +63,18 @@ def _bus_of(tables: Tables, record: Record, position: int = 0) -> int:
     return bus
 
 
-def _loads_and_shunts(
-    tables: Tables, sections: dict[str, list[Item]], buses: dict[int, Any]
-) -> None:
-    base, mixed = tables.base_mva, []
+def _loads_and_shunts(tables: Tables, sections: Sections, buses: dict[int, Any]) -> None:
+    base, mixed, netted = tables.base_mva, [], []
     for (record,) in sections["load"]:
         bus = _bus_of(tables, record)
         vm = buses[bus]["v0"]
         varying = record.pair(7, "IP", "IQ") * vm + record.pair(9, "YP", "YQ").conjugate() * vm * vm
-        tables.load(bus, (record.pair(5, "PL", "QL") + varying) / base, record.on(2))
+        generated = record.pair(14, "DGENP", "DGENQ") if record.whole(16, "DGENF", 0) else 0j
+        tables.load(bus, (record.pair(5, "PL", "QL") + varying - generated) / base, record.on(2))
+        netted += [bus] if generated else []
         mixed += [bus] if varying else []
     tables.note("Current and admittance loads are taken at the file's voltage at buses", mixed)
+    tables.note("Distributed generation is taken off the load at buses", netted)
     for (record,) in sections["fixed shunt"]:
         tables.shunt(_bus_of(tables, record), record.pair(3, "GL", "BL") / base, record.on(2))
     switched = []

@@ -3,12 +3,16 @@
 from collections import defaultdict
 from typing import Any
 
+from grids.cases.readers.dc_lines import settle_converters
 from grids.cases.readers.tables import PLACE, Row, Tables
+from grids.dynamics.power_flow import ADDED_IMPEDANCE
 from grids.dynamics.systems import System
 from grids.network import bus_name
 from grids.network.errors import CaseError, listed
 
 INFINITE_INERTIA = 2e9  # 2H, in seconds
+# Impedances are judged on this base, so that a case is mended alike whatever its own.
+_USUAL_MVA = 100.0
 _LEAST_REACTANCE = 1e-5
 # The parameter by which controls name a device of each group.
 _ATTACHED_BY = {
@@ -26,6 +30,7 @@ def repair(tables: Tables, system: System) -> None:
     mend_branches(tables)
     _mend_supply(tables)
     _mend_plants(tables)
+    settle_converters(tables)
     _mend_sources(tables, system)
     _mend_idle_loops(tables)
     _mend_turbines(tables)
@@ -41,14 +46,20 @@ def mend_branches(tables: Tables) -> None:
         ends = f"{line['bus1']}-{line['bus2']}"
         if line["bus1"] == line["bus2"]:
             raise CaseError(f"this branch joins bus {line['bus1']} to itself.", line[PLACE])
-        if abs(complex(line.get("r", 0.0), line.get("x", 0.0))) < _LEAST_REACTANCE / 10:
-            line["x"] = _LEAST_REACTANCE
+        # An impedance of 1 pu on the usual base, in the line's own units.
+        unit = line.get("Sn", 100.0) / _USUAL_MVA * (kv[line["bus1"]] / line.get("Vn1", 110.0)) ** 2
+        if abs(complex(line.get("r", 0.0), line.get("x", 0.0))) < unit * _LEAST_REACTANCE / 10:
+            line["x"] = unit * _LEAST_REACTANCE
             short.append(ends)
+        # On a small base, what ANDES adds would be a good part of a short line.
+        if (excess := unit * ADDED_IMPEDANCE * (_USUAL_MVA / tables.base_mva - 1)) > 0:
+            line |= {key: line.get(key, 0.0) - excess for key in "rx"}
         # ANDES would put 1e-8 in place of 0 anyway, and add as much again.
         line["x"] = line.get("x") or 1e-12
         if _move_end_shunts(tables, line, kv):
             moved.append(ends)
-    tables.note(f"Branches without impedance are given x = {_LEAST_REACTANCE:g} pu", short)
+    given = f"x = {_LEAST_REACTANCE:g} pu on {_USUAL_MVA:g} MVA"
+    tables.note(f"Branches without impedance are given {given}", short)
     tables.note("Shunts at one end of a branch are put on its bus, and stay if it trips", moved)
 
 

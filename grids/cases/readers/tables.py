@@ -17,6 +17,16 @@ DEVICES = 200_000
 
 
 @dataclass
+class Converter:
+    """One end of a DC line."""
+
+    line: str
+    load: Row  # what it takes from its bus
+    voltage: float  # that it holds there, or 0
+    reactive_range: tuple[float, float]  # that it can give
+
+
+@dataclass
 class Tables:
     base_mva: float = 100.0
     nominal_hz: float | None = None  # None where the file does not say
@@ -29,6 +39,7 @@ class Tables:
     kv: dict[Any, float] = field(default_factory=dict)
     # The file's own ids for parallel circuits, by line.
     circuits: dict[Any, str] = field(default_factory=dict)
+    converters: list[Converter] = field(default_factory=list)
     # Where the reader is, such as `case.raw:12`.
     place: str = ""
     count: int = 0
@@ -68,10 +79,21 @@ class Tables:
         if circuit:
             self.circuits[index] = circuit
 
-    def load(self, bus: Any, power: complex, on: bool = True) -> None:
+    def load(self, bus: Any, power: complex, on: bool = True) -> Row:
         # Between these voltages ANDES's power flow keeps a load's power, as other tools do.
         row = {"bus": bus, "Vn": self.base_kv(bus), "u": int(on), "vmin": 0.1, "vmax": 10.0}
-        self.add("PQ", row | {"p0": power.real, "q0": power.imag})
+        return self.add("PQ", row | {"p0": power.real, "q0": power.imag})
+
+    def converter(
+        self,
+        line: str,
+        bus: Any,
+        power: complex,
+        voltage: float = 0.0,
+        reactive_range: tuple[float, float] = (0.0, 0.0),
+    ) -> None:
+        """Add one end of a DC line, as a load that takes this power."""
+        self.converters.append(Converter(line, self.load(bus, power), voltage, reactive_range))
 
     def shunt(self, bus: Any, admittance: complex, on: bool = True) -> None:
         row = {"bus": bus, "Vn": self.base_kv(bus), "Sn": self.base_mva, "u": int(on)}

@@ -19,12 +19,20 @@ def add_transformer(tables: Tables, item: list[Record], corrections: Mapping[int
     buses = [abs(first.whole(i, "the bus number")) for i in range(len(windings))]
     circuit, status = first.text(3, "1").upper(), first.code(11, "STAT", range(5))
     ratios = [_ratio(first, w, tables.base_kv(b)) for w, b in zip(windings, buses, strict=True)]
+    factors = [
+        _correction(first, winding, tables.base_kv(bus), corrections)
+        for winding, bus in zip(windings[: 3 if len(buses) == 3 else 1], buses, strict=False)
+    ]
     if len(buses) == 2:
         far, far_ratio = buses[1], ratios[1]
         legs = [(_impedance(tables, item, 0) * far_ratio * far_ratio, status != 0)]
     else:
         far, far_ratio = _star_point(tables, item, buses, on=status != 0), 1.0
         pairs = [_impedance(tables, item, pair) for pair in range(3)]
+        if first.whole(21, "ZCOD", 0):
+            # The tables then correct the impedances between buses, and not those of the windings.
+            pairs = [pair * factor for pair, factor in zip(pairs, factors, strict=True)]
+            factors = [1.0] * 3
         # A winding's share is half the sum of all pairs, less the pair that it is not in.
         legs = [
             (sum(pairs) / 2 - pairs[(i + 1) % 3], status not in (0, off))
@@ -32,7 +40,7 @@ def add_transformer(tables: Tables, item: list[Record], corrections: Mapping[int
         ]
     for i, (impedance, on) in enumerate(legs):
         tap, angle = ratios[i] / far_ratio, windings[i].number(2, "ANG", 0.0)
-        impedance *= _correction(first, windings[i], tables.base_kv(buses[i]), corrections)
+        impedance *= factors[i]
         # ANDES puts a shunt behind the tap, and PSS/E puts this one at the bus.
         magnetising = _magnetising(tables, item, buses[0]) * tap * tap if i == 0 else 0j
         row = {"r": impedance.real, "x": impedance.imag, "tap": tap, "phi": math.radians(angle)}
@@ -84,19 +92,20 @@ def _from_loss(record: Record, given: complex, rating: float) -> complex:
     return complex(real, math.sqrt((size - real) * (size + real)))
 
 
-def _correction(first: Record, winding: Record, kv: float, tables: Mapping[int, Record]) -> float:
+def _correction(first: Record, winding: Record, kv: float, tables: Mapping[int, Record]) -> complex:
     """Return the factor by which the impedance differs at the present tap or angle."""
     if not (chosen := winding.whole(13, "TAB", 0)):
         return 1.0
     if chosen not in tables:
         raise winding.error(f"there is no impedance correction table {chosen}.")
     table = tables[chosen]
-    points = [table.pair(i, "T", "F") for i in range(1, len(table.fields), 2)]
-    steps = sorted((point.real, point.imag) for point in points if point.imag)
+    starts = range(1, len(table.fields), 3)
+    points = [(table.number(i, "T", 0.0), table.pair(i + 1, "F", "F")) for i in starts]
+    steps = sorted((point for point in points if point[1]), key=lambda point: point[0])
     if not steps:
         raise table.error("this impedance correction table is empty.")
     if abs(winding.whole(6, "COD", 0)) in _PHASE_CONTROLS:
         position = winding.number(2, "ANG", 0.0)
     else:
         position = _ratio(first, winding, kv)
-    return float(np.interp(position, *np.transpose(steps)))
+    return complex(np.interp(position, *zip(*steps, strict=True)))
