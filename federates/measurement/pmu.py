@@ -1,5 +1,8 @@
 """Phasor measurement units."""
 
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
 import numpy as np
 
 from cosim import (
@@ -11,34 +14,53 @@ from cosim import (
     Hold,
     Input,
     Output,
-    PerUnit,
     Quality,
     SettingError,
     Stream,
 )
-from cosim.streams import Array
+from cosim.streams import Array, wrap_angle
+from federates.measurement.filters import M_CLASS, ReferenceFilter
+from federates.measurement.pmu_errors import ErrorSettings, PmuErrors
 from federates.names import Name, find_target, network_of
 
 
+class _Samples(NamedTuple):
+    """The grid as the PMUs' clocks show it, with a row per sample."""
+
+    time: Array
+    delivered: Array
+    voltage: Array
+    current: Array
+    freq: Array
+    closed: Array
+    flags: Array
+
+    def rows(self, rows: slice | Array) -> "_Samples":
+        return _Samples(*(table[rows] for table in self))
+
+
 class Pmu(Federate):
-    """A PMU at each chosen bus, with noise, and turned by the error of its clock.
+    """A PMU at each chosen bus, with instrument errors, and turned by the error of its clock.
 
     Each reports `BUS.vm`, `BUS.va`, `BUS.freq` and `BUS.rocof`, and for every branch at its bus
     `BUS.LINE.im`, `BUS.LINE.ia` (the current from the bus into the branch) and `BUS.LINE.closed`.
     Angles are wrapped. A clock that is ahead by t turns them by -2π f t.
+
+    A `filter` is centred on the frame's time, so the frame is delivered half a window later,
+    rounded up to the grid's next sample.
     """
 
     role = "measurement"
 
-    class Settings(Federate.Settings):
+    class Settings(ErrorSettings):
         buses: list[Name] | None = Field(None, description="Where the PMUs are; all if left out")
         rate: Hertz | None = Field(
             None, gt=0, description="Frames a second; the grid's if left out"
         )
         currents: bool = Field(True, description="Whether they measure branch currents")
-        voltage_noise: PerUnit = Field(1e-3, ge=0, description="Of a phasor's two parts, each")
-        current_noise: PerUnit = Field(5e-3, ge=0, description="Of a phasor's two parts, each")
-        frequency_noise: Hertz = Field(1e-3, ge=0, description="Standard deviation")
+        filter: Literal["none", "P", "M"] = Field(
+            "none", description="C37.118.1's reference filter, for protection or for measurement"
+        )
 
     settings: Settings
     buses = Input("True bus voltages", group="grid")
@@ -57,6 +79,7 @@ class Pmu(Federate):
         self._rate = self._frame_rate()
         self._nominal_hz = float(self.buses.meta.get("nominal_hz", 60.0))
         self._bus_columns = [self._columns(self.buses, q) for q in ("vm", "va", "freq")]
+        self._set_up_filter()
         self._describe(self._terminals())
         self._hold = Hold(self.offset)
         self._last_freq: Array | None = None
@@ -68,28 +91,98 @@ class Pmu(Federate):
     def step(self, buses: Block, branches: Block, breakers: Block, offset: Block) -> Block:
         if self.branches and not len(buses) == len(branches) == len(breakers):
             raise SettingError("inputs", "the grid's three streams must arrive together.")
-        ticks = buses.time * self._rate
-        due = np.flatnonzero(np.abs(ticks - np.round(ticks)) < 1e-6)
-        time, settings = buses.time[due], self.settings
+        if not len(buses):
+            self._clock(offset, buses.time)
+            return self.frames.empty()
+        if self._filter or self._from_angle:
+            sampled = self._sample(buses, branches, breakers, offset, np.arange(len(buses)))
+            frames, rocof = self._estimate(sampled)
+        else:
+            frames = self._sample(buses, branches, breakers, offset, self._due(buses.time))
+            rocof = None
+        voltage, current, freq = self._errors.spoil(frames.voltage, frames.current, frames.freq)
+        # A filter's ROCOF gets the slope of the frequency's errors on top.
+        rocof = self._rocof(freq) if rocof is None else rocof + self._rocof(freq - frames.freq)
+        tables = [np.abs(voltage), np.angle(voltage), freq, rocof]
+        tables += [np.abs(current), np.angle(current), frames.closed]
+        values = np.hstack(tables)[:, self._order]
+        quality = frames.flags[:, self._channel_pmus]
+        missing = np.isnan(values) | self._errors.omitted(len(values))[:, self._channel_pmus]
+        return self.frames.block(
+            frames.time, values, quality, delivered=frames.delivered, missing=missing
+        )
+
+    def _due(self, time: Array) -> Array:
+        ticks = time * self._rate
+        return np.flatnonzero(np.abs(ticks - np.round(ticks)) < 1e-6)
+
+    def _sample(
+        self, buses: Block, branches: Block, breakers: Block, offset: Block, rows: Array
+    ) -> _Samples:
+        time = buses.time[rows]
         error, skew, flags = self._clock(offset, time)
         turn = 2 * np.pi * self._nominal_hz * error
-        vm, va, freq = (buses.values[np.ix_(due, columns)] for columns in self._bus_columns)
-        voltage = vm * np.exp(1j * (va - turn)) + self._noise("voltage", vm, settings.voltage_noise)
-        freq = freq * (1 - skew)
-        freq += settings.frequency_noise * self.random("frequency").standard_normal(freq.shape)
-        tables = [np.abs(voltage), np.angle(voltage), freq, self._rocof(freq)]
+        vm, va, freq = (buses.values[np.ix_(rows, columns)] for columns in self._bus_columns)
+        current, closed = np.empty((len(rows), 0), complex), np.empty((len(rows), 0))
         if len(self._terminal_pmus):
-            im, ia = (branches.values[np.ix_(due, columns)] for columns in self._current_columns)
+            im, ia = (branches.values[np.ix_(rows, columns)] for columns in self._current_columns)
             current = im * np.exp(1j * (ia - turn[:, self._terminal_pmus]))
-            current += self._noise("current", im, settings.current_noise)
-            closed = breakers.values[np.ix_(due, self._breaker_columns)]
-            tables += [np.abs(current), np.angle(current), closed]
-        values = np.hstack(tables)[:, self._order]
-        quality = flags[:, self._channel_pmus]
-        delivered = buses.delivered[due]
-        return self.frames.block(
-            time, values, quality, delivered=delivered, missing=np.isnan(values)
-        )
+            closed = breakers.values[np.ix_(rows, self._breaker_columns)]
+        voltage, delivered = vm * np.exp(1j * (va - turn)), buses.delivered[rows]
+        return _Samples(time, delivered, voltage, current, freq * (1 - skew), closed, flags)
+
+    def _estimate(self, fresh: _Samples) -> tuple[_Samples, Array | None]:
+        """Return the frames whose window these samples complete, and a filter's ROCOF."""
+        ahead = self._filter.reach if self._filter else 0
+        behind = max(ahead, 1)
+        if self._recent is None:
+            self._recent = self._before(fresh, behind)
+        samples = _Samples(*map(np.concatenate, zip(self._recent, fresh, strict=True)))
+        self._recent = samples.rows(slice(-behind - ahead, None))
+        centres = behind + self._due(samples.time[behind : max(len(samples.time) - ahead, 0)])
+        frames = samples.rows(centres)._replace(delivered=samples.delivered[centres + ahead])
+        angles, rocof = np.angle(samples.voltage), None
+        if self._filter:
+            deviation, rocof = self._filter.frequency(angles, centres)
+            gain = self._filter.gain(deviation)
+            current = self._filter.phasors(samples.current, centres)
+            frames = frames._replace(
+                voltage=self._filter.phasors(samples.voltage, centres) / gain,
+                current=current / gain[:, self._terminal_pmus],
+            )
+        else:
+            turned = wrap_angle(angles[centres] - angles[centres - 1])
+            deviation = turned * self._sample_rate / (2 * np.pi)
+        if not self._from_angle:
+            return frames, None
+        # A dead bus has no frequency, whatever its angle does.
+        freq = np.where(np.isnan(frames.freq), np.nan, self._nominal_hz + deviation)
+        return frames._replace(freq=freq), rocof
+
+    def _before(self, first: _Samples, count: int) -> _Samples:
+        """Return samples for the time before the run, when the grid held its first frequency."""
+        steady = first.rows(np.zeros(count, dtype=np.intp))
+        elapsed = np.arange(-count, 0)[:, None] / self._sample_rate
+        turn = np.exp(2j * np.pi * np.nan_to_num(steady.freq - self._nominal_hz) * elapsed)
+        current = steady.current * turn[:, self._terminal_pmus]
+        return steady._replace(voltage=steady.voltage * turn, current=current)
+
+    def _set_up_filter(self) -> None:
+        settings, self._sample_rate = self.settings, self.buses.rate or self._rate
+        self._levels = settings.levels()
+        self._filter: ReferenceFilter | None = None
+        self._recent: _Samples | None = None
+        if settings.filter != "none":
+            self._filter = ReferenceFilter(
+                settings.filter, self._nominal_hz, self._rate, self._sample_rate
+            )
+            self._levels = replace(self._levels, frequency_from=settings.frequency_from or "angle")
+        self._from_angle = self._levels.frequency_from == "angle"
+        if settings.filter == "M" and (self._nominal_hz, self._rate) not in M_CLASS:
+            self.notes.append(
+                f"C37.118.1 has no M filter for {self._rate:g} frames/s at {self._nominal_hz:g} "
+                "Hz, so the nearest one is stretched to fit."
+            )
 
     def _frame_rate(self) -> float:
         source = self.buses.rate
@@ -148,11 +241,12 @@ class Pmu(Federate):
         ]
         self._order = np.array(sorted(range(len(computed)), key=lambda i: computed[i][0]))
         self._channel_pmus = np.array([computed[i][0][0] for i in self._order])
-        noise = {
-            key: getattr(self.settings, key)
-            for key in ("voltage_noise", "current_noise", "frequency_noise")
-        }
-        meta = {**self.buses.meta, **noise, "wrapped": True}
+        self._errors = PmuErrors(
+            self._levels, self._rate, len(self._targets), self._terminal_pmus, self.random
+        )
+        delay = self._filter.reach / self._sample_rate if self._filter else 0.0
+        meta = {**self.buses.meta, **self._errors.data_sheet()}
+        meta |= {"filter_delay": delay, "wrapped": True}
         self.frames = Stream([computed[i][1] for i in self._order], self._rate, meta)
 
     def _clock(self, offset: Block, time: Array) -> tuple[Array, Array, Array]:
@@ -167,10 +261,6 @@ class Pmu(Federate):
         flags = held.quality[:, columns]
         flags = np.where(held.missing[:, columns], np.uint16(Quality.UNSYNCHRONISED), flags)
         return values[:, columns] + skew * age[:, None], skew, flags
-
-    def _noise(self, purpose: str, like: Array, deviation: float) -> Array:
-        parts = self.random(purpose).standard_normal((*like.shape, 2))
-        return np.asarray(deviation * parts.view(complex)[..., 0])
 
     def _rocof(self, freq: Array) -> Array:
         if not len(freq):
