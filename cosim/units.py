@@ -27,6 +27,7 @@ UNITS: dict[str, tuple[str, float]] = {
     "MW": ("MW", 1.0),
     "GW": ("MW", 1e3),
     "Mvar": ("Mvar", 1.0),
+    "MVA": ("MVA", 1.0),
     "V": ("V", 1.0),
     "kV": ("V", 1e3),
     "A": ("A", 1.0),
@@ -55,7 +56,7 @@ class Quantity:
             return self.value
         if self.unit == "%" and unit in ("", "pu"):
             return self.value / 100
-        if base_mva and re.sub("^(MW|Mvar)", "pu", self.unit) == unit:
+        if base_mva and re.sub("^(MW|Mvar|MVA)", "pu", self.unit) == unit:
             return self.value / base_mva
         wanted = f"a value in {unit}" if unit else "a plain number"
         raise ValueError(f"expected {wanted}, but this is in {self.unit}.")

@@ -39,6 +39,7 @@ class Branch:
     shift: float = 0.0
     closed: bool = True
     circuit: str = ""  # the case's own id for it among parallel branches, if it has one
+    rating: float = 0.0  # the case's continuous rating; 0 if it gives none
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ class Generator:
     p: float
     inertia: float = 0.0
     closed: bool = True
+    p_min: float = 0.0
+    p_max: float = 0.0  # 0 if the case gives no limit
 
 
 @dataclass(frozen=True)
