@@ -31,5 +31,6 @@ federates:
       - {kind: look-alike, target: 17, start: 48 s, duration: 7 s, frequency: 0.64 Hz}
       - {kind: delay, target: 17, start: 55 s, duration: 5 s, by: 15 s}
   tfmp: {use: tfmp, inputs: {frames: pmu.frames}}
-  baf: {use: baf, inputs: {frames: pmu.frames}}
+  # As published, BAF looks at each PMU alone, and takes the sinusoid at 44 s for the inter-area mode.
+  baf: {use: baf, residual_test: true, inputs: {frames: pmu.frames}}
   prony: {use: prony, inputs: {frames: pmu.frames}, pmu: 16}

@@ -23,6 +23,7 @@ _NOISE_ITERATIONS = 3
 # Limits on the median node's mean normalised innovation squared (NIS), ν² / S: above the first the
 # grid has changed, and the second bounds how fast the noise is inflated.
 _EVENT_NIS, _MOST_NIS = 4, 16
+_LONGEST_DROPOUT = 1.3  # s of the last two that an honest PMU may lack
 _POWER_SPAN = 3  # s over which a restarted node measures its signal
 _EXCLUSION = 3  # s
 _PAIR_GATE = 2.6  # wider than TFMP's, since a test every second has more chances to err
@@ -42,9 +43,10 @@ class Baf(Monitor):
         gate: bool = True,
         variant: links.Variant = "exact",
         delivery: float = 0.8,
+        residual_test: bool = False,
     ) -> None:
         super().__init__(pmus, rate, random, frequencies, gate)
-        self.variant, self.delivery = variant, delivery
+        self.variant, self.delivery, self.residual_test = variant, delivery, residual_test
 
     def _refit(self, prior: Track, start: Array) -> None:
         """Filter the horizon with each node alone, then with all together from where they agree.
@@ -62,10 +64,10 @@ class Baf(Monitor):
             self._start_nodes(whole, self.model.smooth(segment, self.track.mean)[1])
 
         restart(start, start)
-        skipped = self._filter(whole.samples, whole.transient)[1] > kalman.SUSPECT
+        skipped = self._filter(whole)[1] > kalman.SUSPECT
         self.distrusted[-self.horizon :] |= skipped.T
         restart(start, self._nodes.mean)
-        self._filter(whole.samples, whole.transient)
+        self._filter(whole)
         voters = skipped.mean(axis=1) < _MOST_SUSPECT / 2
         distance = gate_distance(self._nodes, voters, prior.mean, _PAIR_GATE)
         if (chosen := voters & (distance <= 1) | (not self.gate)).any():
@@ -84,12 +86,23 @@ class Baf(Monitor):
             segment, allowed = self.segment(self.trusted(self.horizon)), self.allowed_noise()
             self.model.learn_noise(segment, self.track.mean, self.prior_samples, allowed)
         latest = self.history[-min(self.horizon, _POWER_SPAN * self.second) :]
-        self._filter_second(self.segment(latest), 0)
+        self._filter_second(self.segment(latest), 0, self._centre_scores())
         if np.sum(self._recent_scores[-1] > 1) > len(self.scores) / 2 and self._grid_changed:
             # The grid did something too smooth to be taken for an event, and nobody is to blame.
             self.scores = self._recent_scores[:-1].max(axis=0)
             self.distrusted[-self.second :] = self.scores > 1
             self.note_event(self.second)
+
+    def _centre_scores(self) -> Array | float:
+        """Compare the PMUs' waveforms, which no node can do. This is no part of the paper's BAF."""
+        newest = BATCH * self.second
+        if not self.residual_test or self.ringing_down:
+            return 0.0
+        complete = np.isnan(self.history[-newest:]).mean(axis=0) < _MOST_SUSPECT
+        return self.residual_scores(complete, newest)
+
+    def _last_states(self) -> Array:
+        return self._states[..., kalman.ESTIMATE]
 
     def _start_nodes(self, segment: Segment, first: Array) -> None:
         """Give every node the fused track, and no knowledge of the amplitudes."""
@@ -102,13 +115,14 @@ class Baf(Monitor):
         self._inflation, self._reference_samples = 1.0, REFERENCE_SECONDS * self.second
         self._centre = links.Centre(nodes.mean, nodes.covariance, self.delivery, self.variant)
 
-    def _filter(self, samples: Array, transient: Array) -> tuple[Array, Array]:
+    def _filter(self, segment: Segment) -> tuple[Array, Array]:
         """Move the nodes on by these samples. Return their mean NIS and attack probabilities."""
         predictions, variances, _, attacked = kalman.forward(
-            samples,
+            segment.samples,
             self.model.step,
             self.model.noise * self._inflation,
-            transient,
+            segment.transient,
+            segment.allowance,
             self._nodes.mean,
             self._states,
             self._covariances,
@@ -116,35 +130,39 @@ class Baf(Monitor):
             self._nodes.covariance,
             self._attack_probability if self.gate else NO_ATTACK_TEST,
         )
-        self._reference_samples = max(self._reference_samples - len(transient), 0)
-        innovations = samples - predictions[..., kalman.ESTIMATE]
+        self._reference_samples = max(self._reference_samples - len(segment.transient), 0)
+        innovations = segment.samples - predictions[..., kalman.ESTIMATE]
         return known_mean(innovations**2 / variances, axis=1), attacked
 
-    def _filter_second(self, segment: Segment, ago: int, distance: Array | float = 0.0) -> None:
+    def _filter_second(self, segment: Segment, ago: int, least_scores: Array | float) -> None:
         """Filter the second that ended `ago` samples ago, then gate, fuse and exchange."""
         end = len(segment.transient) - ago
-        part = slice(max(end - self.second, 0), end)
-        samples, transient = segment.samples[:, part].copy(), segment.transient[part]
+        second = segment.during(slice(max(end - self.second, 0), end))
         self._nodes = self._nodes.widened(DRIFT)
         variance_before = self._nodes.variance.copy()
-        nis, attacked = self._filter(samples, transient)
+        nis, attacked = self._filter(second)
         # Large innovations at most nodes are the grid's doing, and raise the noise of all.
         shared = float(np.nan_to_num(lower_median(np.where(nis > 0, nis, np.nan))))
         self._inflation = max(1.0, self._inflation * np.sqrt(min(shared, _MOST_NIS)))
         self._grid_changed = shared > _EVENT_NIS
-        suspect = np.maximum(attacked.sum(axis=1) / self.second / _MOST_SUSPECT, distance)
-        scores = np.maximum(suspect, np.isnan(samples).sum(axis=1) / self.second / _MOST_MISSING)
+        suspect = np.maximum(attacked.sum(axis=1) / self.second / _MOST_SUSPECT, least_scores)
+        scores = np.maximum(suspect, self._missing_scores(second, ago))
         self._recent_scores = np.vstack([self._recent_scores[1:], scores])
         self._fuse(variance_before - self._nodes.variance)
         self.scores = self._recent_scores.max(axis=0)
         newest, skipped = len(self.distrusted) - ago, attacked.T > kalman.SUSPECT
-        self.distrusted[newest - len(transient) : newest] = skipped | (self.scores > 1)
+        self.distrusted[newest - len(skipped) : newest] = skipped | (self.scores > 1)
         if self.gate and (flagged := self._recent_scores[-1] > 1).any():
-            second = Segment(samples, transient, segment.power)
             states, covariances = self.model.diffuse_prior(second)
             self._states[flagged], self._covariances[flagged] = 0, covariances[flagged]
             self._states[flagged, :, kalman.ESTIMATE] = states[flagged, :, kalman.ESTIMATE]
             self._attack_probability[flagged] = 0
+
+    def _missing_scores(self, second: Segment, ago: int) -> Array:
+        scores = np.isnan(second.samples).sum(axis=1) / self.second / _MOST_MISSING
+        latest = self.history[: len(self.history) - ago][-2 * self.second :]
+        brief = np.isnan(latest).sum(axis=0) <= _LONGEST_DROPOUT * self.second
+        return np.where(brief, np.minimum(scores, 1), scores)
 
     def _fuse(self, steps: Array) -> None:
         """Gate and fuse the nodes' tracks at the centre. `steps` is as in `links.Centre.update`."""

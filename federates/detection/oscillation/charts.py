@@ -14,9 +14,11 @@ _NEAR = 0.1  # Hz; an estimate farther than this from every true mode belongs to
 
 def mode_charts(run: Run, name: str) -> list[Chart]:
     """Chart the frequencies, and the damping of the slowest modes, with intervals and the truth."""
-    block = run.block(f"{name}.modes")
-    if block.missing.all():
+    whole = run.block(f"{name}.modes")
+    if whole.missing.all():
         return []
+    poles = [n for n in whole.stream.names if n.partition(".")[2].startswith(("freq", "damping"))]
+    block = run.block(f"{name}.modes", poles)
     # Shaped (time, mode, frequency or damping, the value and then its bounds).
     estimates = block.values.reshape(len(block), len(block.stream.targets), 2, -1)
     source = next((s for s in truth_streams(run) if "mode1.damping" in run.describe(s)), None)
@@ -43,7 +45,27 @@ def mode_charts(run: Run, name: str) -> list[Chart]:
                 true = truth.values[:, 2 * mode + quantity].repeat(2)
                 chart.line(edges, true, "truth", INK, dash="dot")
                 chart.traces[-1]["showlegend"] = quantity == 1 or number == 0
-    return [chart.shade(run.attack_intervals) for chart in charts]
+    return [chart.shade(run.attack_intervals) for chart in charts + _sustained_charts(whole)]
+
+
+def _sustained_charts(modes: Block) -> list[Chart]:
+    """Chart the amplitude of the strongest sustained oscillation, if there is any."""
+
+    def table(quantity: str) -> Array:
+        return modes.values[:, modes.stream.find(quantity)]
+
+    sustained = table("sustained") == 1
+    if not sustained.any():
+        return []
+    strongest = np.argmax(sustained * (1 + np.nan_to_num(table("amplitude"))), axis=1)
+    frequency, median, greatest = (
+        np.where(sustained, table(quantity), np.nan)[np.arange(len(modes)), strongest]
+        for quantity in ("freq", "amplitude", "amplitude_max")
+    )
+    chart = Chart(f"Sustained oscillation near {np.nanmedian(frequency):.2f} Hz", "Amplitude (mHz)")
+    chart.line(modes.time, 1000 * median, "median PMU", BLUE, mode="lines+markers")
+    chart.line(modes.time, 1000 * greatest, "hardest swing", RED, mode="lines+markers")
+    return [chart]
 
 
 def waveform_charts(run: Run, name: str) -> list[Chart]:

@@ -24,6 +24,7 @@ from cosim.units import Fraction
 from federates.detection.oscillation.links import Variant
 from federates.detection.oscillation.prony import prony
 from federates.detection.oscillation.search import BAND, MOST_MODES
+from federates.detection.oscillation.signals import lower_median
 from federates.detection.oscillation.source import Source
 from federates.grid.modes import mode_row, mode_stream
 from federates.names import Name, find_target
@@ -31,9 +32,11 @@ from federates.names import Name, find_target
 if TYPE_CHECKING:
     from cosim.charts import Chart
     from cosim.results import Run
-    from federates.detection.oscillation.monitor import Monitor, Report
+    from federates.detection.oscillation.monitor import Monitor
+    from federates.detection.oscillation.report import Report
 
 Quantity = Literal["va", "freq"]
+_SIZES = (("amplitude", "Hz"), ("amplitude_max", "Hz"), ("sustained", ""))
 
 
 class OscillationMonitor(Detector):
@@ -48,10 +51,20 @@ class OscillationMonitor(Detector):
             [], description="Of the modes to follow; found from the data if left out"
         )
         gate: bool = Field(True, description="Whether suspect PMUs are left out")
+        longest_glitch: Seconds | None = Field(
+            None,
+            ge=0,
+            le=1,
+            description="A jump in one angle that returns so soon is repaired, not blamed. "
+            "If left out, it is what the `pmu` declares, and 0 on a recording",
+        )
 
     settings: Settings
     frames = Input("PMU frames")
-    modes = Output("`freq` and `damping` of each mode, with `_low` and `_high` for 95% intervals")
+    modes = Output(
+        "`freq` and `damping` of each mode, with `_low` and `_high` for 95% intervals; its "
+        "`amplitude` at the median PMU and `amplitude_max`; and `sustained`, 0 or 1"
+    )
     fusion = Output("`fusion.pmus` that passed, and `fusion.ambiguous`: 1 if they are no majority")
     restored = Output("Each PMU's `deviation` from nominal frequency, estimated where distrusted")
 
@@ -71,9 +84,15 @@ class OscillationMonitor(Detector):
         if len(given) > MOST_MODES or not all(BAND[0] <= hertz <= BAND[1] for hertz in given):
             message = f"give at most {MOST_MODES}, each from {BAND[0]} to {BAND[1]} Hz."
             raise SettingError("frequencies", message)
-        self._source = source = Source(frames, self._pmus, settings.quantity)
+        self._source = source = Source(
+            frames, self._pmus, settings.quantity, settings.longest_glitch
+        )
         self._rate = source.rate / round(source.rate) / self.period
-        self.modes = mode_stream(MOST_MODES, self._rate, ("", "_low", "_high"))
+        poles = mode_stream(MOST_MODES, self._rate, ("", "_low", "_high")).channels
+        sizes = [
+            Channel(f"mode{n + 1}.{name}", unit) for n in range(MOST_MODES) for name, unit in _SIZES
+        ]
+        self.modes = Stream([*poles, *sizes], self._rate)
         self.fusion = Stream([Channel("fusion.pmus"), Channel("fusion.ambiguous")], self._rate)
         restored = [Channel(f"{pmu}.deviation", "Hz") for pmu in self._pmus]
         self.restored = Stream(restored, source.rate, {"quantity": settings.quantity})
@@ -107,8 +126,9 @@ class OscillationMonitor(Detector):
 
     def _blocks(self, report: "Report", times: Array, delivered: float) -> dict[str, Block]:
         bounds = [report.modes + side * report.margins for side in (0, -1, 1)]
+        poles = np.column_stack([mode_row(bound, MOST_MODES) for bound in bounds])
         rows = {
-            "modes": np.column_stack([mode_row(bound, MOST_MODES) for bound in bounds]).ravel(),
+            "modes": np.append(poles, self._sizes(report)),
             "scores": report.scores,
             "alarms": report.scores > self.settings.threshold,
             "fusion": np.array([np.sum(report.scores <= 1), report.ambiguous]),
@@ -124,6 +144,14 @@ class OscillationMonitor(Detector):
             times, report.restored, flags, delivered=delivered, missing=gaps
         )
         return blocks | {"restored": restored}
+
+    def _sizes(self, report: "Report") -> Array:
+        """Return a row of `_SIZES` for each mode, with NaN for absent ones."""
+        amplitudes = report.amplitudes / self._source.gain(report.modes[:, :1])
+        columns = [lower_median(amplitudes, axis=1), np.fmax.reduce(amplitudes, axis=1)]
+        sizes = np.full((MOST_MODES, len(_SIZES)), np.nan)
+        sizes[: len(amplitudes)] = np.column_stack([*columns, report.sustained])
+        return sizes
 
     @classmethod
     def charts(cls, run: "Run", name: str) -> list["Chart"]:
@@ -151,7 +179,7 @@ class BafMonitor(OscillationMonitor):
     """Estimates modes each second by Bayesian filters (BAF), and names the PMUs that it leaves out.
 
     A PMU scores above 1 for three seconds once it has probably been attacked in three samples of
-    ten, its track has left the others', or nearly a whole second of it is missing.
+    ten, its track has left the others', or most of the last two seconds is missing.
     """
 
     period = 1
@@ -161,13 +189,18 @@ class BafMonitor(OscillationMonitor):
         delivery: Fraction = Field(
             0.8, gt=0, le=1, description="Chance that a packet between two filters arrives"
         )
+        residual_test: bool = Field(
+            False,
+            description="Whether the centre also tests each PMU against the others, as `tfmp` does",
+        )
 
     settings: Settings
 
     def create(self, **common: Any) -> "Monitor":
         from federates.detection.oscillation.baf import Baf
 
-        return Baf(**common, variant=self.settings.variant, delivery=self.settings.delivery)
+        own = self.settings.model_dump(include={"variant", "delivery", "residual_test"})
+        return Baf(**common, **own)
 
 
 class Prony(Federate):

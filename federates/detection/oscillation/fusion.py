@@ -45,6 +45,11 @@ class Track:
     def variance(self) -> Array:
         return np.diagonal(self.covariance, axis1=-2, axis2=-1)
 
+    def only(self, modes: Array) -> "Track":
+        """Return the track of the modes that are marked."""
+        kept = np.repeat(modes, 2)
+        return Track(self.mean[kept], self.covariance[np.ix_(kept, kept)])
+
     def widened(self, deviation: Array) -> "Track":
         added = np.tile(deviation**2, self.mean.shape[-1] // 2)
         return Track(self.mean, self.covariance + np.diag(added))

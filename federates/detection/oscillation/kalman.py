@@ -109,6 +109,7 @@ def forward(
     step: float,
     noise: Array,
     transient: Array,
+    allowance: Array,
     poles: Array,
     states: Array,
     covariances: Array,
@@ -121,9 +122,10 @@ def forward(
         ν = y - H x,   S = H P Hᵀ + R,   K = P Hᵀ / S
         x ← F (x + K ν),   P ← F (P - K H P) Fᵀ + Q
 
-    The first column of a PMU's `states` is x. Further columns, if any, are its sensitivities to
-    the poles, and lastly a free response about which the first `reference_samples` are linearised:
-    until close modes have drawn apart, the filter's own amplitudes are too wild for that.
+    `allowance` is added to R, sample by sample. The first column of a PMU's `states` is x.
+    Further columns, if any, are its sensitivities to the poles, and lastly a free response about
+    which the first `reference_samples` are linearised: until close modes have drawn apart, the
+    filter's own amplitudes are too wild for that.
 
     With `pole_covariances` C, this is an extended Kalman filter in Friedland's two-stage form,
     which moves the poles by C Jᵀ ν / (S + J C Jᵀ), where J is the prediction's sensitivity. With
@@ -150,6 +152,7 @@ def forward(
             for i in range(0, size - 1, 2):
                 variance += cross[i]
             variance = max(variance, 0.0) + steady[sensor] + transient[t] * fading[sensor]
+            variance += allowance[pmu, t]
             total_variance, innovation = variance, samples[pmu, t] - predicted[ESTIMATE]
             if len(pole_covariances):
                 for i in range(parameters):

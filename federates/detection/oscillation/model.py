@@ -55,19 +55,28 @@ FIXED_POLES, NO_ATTACK_TEST = np.empty((0, 0, 0)), np.empty(0)
 
 @dataclass(frozen=True)
 class Segment:
-    """Samples with a row per PMU, the weight of the transient noise in each, and their power."""
+    """Samples for the filters, with a row per PMU."""
 
     samples: Array
-    transient: Array
-    power: Array
+    transient: Array  # the weight of the transient noise at each time
+    allowance: Array  # the variance that each sample may have beyond the noise levels
+    power: Array  # of each PMU's swings
 
     @classmethod
-    def of(cls, samples: Array, rate: float, age: float) -> "Segment":
+    def of(
+        cls, samples: Array, rate: float, age: float, allowance: Array | float = 0.0
+    ) -> "Segment":
         """Take samples that have a column per PMU, and begin `age` seconds after an event."""
         power = swing_power(samples, rate)
         transient = np.exp(-_TRANSIENT_DECAY * (age + np.arange(len(samples)) / rate))
         rows = np.ascontiguousarray(samples.T)
-        return cls(rows, transient, np.maximum(power, lower_median(power)))
+        extra = np.array(np.broadcast_to(allowance, samples.shape).T, order="C")
+        return cls(rows, transient, extra, np.maximum(power, lower_median(power)))
+
+    def during(self, part: slice) -> "Segment":
+        """Return a part of the time, which keeps the power of the whole."""
+        samples, allowance = self.samples[:, part].copy(), self.allowance[:, part].copy()
+        return Segment(samples, self.transient[part], allowance, self.power)
 
     @cached_property
     def means(self) -> Array:
@@ -88,6 +97,11 @@ class ModalModel:
     def remove_slope_noise(self) -> None:
         """Let the drift wander but not accelerate, so that it does not run away over a gap."""
         self.levels[:, [_SLOPE_NOISE, _TRANSIENT_SLOPE]] = 0
+
+    def keep_modes(self, kept: Array) -> None:
+        """Drop the modes that are not marked, and keep what was learnt of the others."""
+        self.levels = np.delete(self.levels, np.flatnonzero(~kept), axis=1)
+        self.modes = int(kept.sum())
 
     def reset(self, modes: Array, ambient: Array, ring_down_energy: float) -> None:
         """Change to these modes. Each level starts high, from where it is learnt fastest.
@@ -132,19 +146,16 @@ class ModalModel:
         self, segment: Segment, poles: Array, first: Array | None = None
     ) -> tuple[Array, Array, Array, Array]:
         """Return the innovations, their variances, the predictions with sensitivities, and P Hᵀ."""
-        predictions, variances, cross_covariances, _ = kalman.forward(
-            segment.samples,
-            self.step,
-            self.noise,
-            segment.transient,
-            self._per_pmu(poles),
-            *self.diffuse_prior(segment, first),
-            round(REFERENCE_SECONDS / self.step),
-            FIXED_POLES,
-            NO_ATTACK_TEST,
-        )
+        prior = self.diffuse_prior(segment, first)
+        predictions, variances, cross_covariances, _ = self._filter(segment, poles, *prior)
         innovations = segment.samples - predictions[..., kalman.ESTIMATE]
         return innovations, variances, predictions, cross_covariances
+
+    def last_states(self, segment: Segment, poles: Array) -> Array:
+        """Return each PMU's state at the end of the segment."""
+        states, covariances = self.diffuse_prior(segment)
+        self._filter(segment, poles, states, covariances)
+        return states[..., kalman.ESTIMATE]
 
     def smooth(self, segment: Segment, poles: Array) -> tuple[Array, Array, list[Array]]:
         """Return the signals with their gaps filled, the first states, and the noises' energies."""
@@ -202,6 +213,23 @@ class ModalModel:
         gradient += (prior.mean - poles) @ prior_information
         return Track(poles + np.einsum("pij,pj->pi", covariance, gradient), covariance)
 
+    def _filter(
+        self, segment: Segment, poles: Array, states: Array, covariances: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        return kalman.forward(
+            segment.samples,
+            self.step,
+            self.noise,
+            segment.transient,
+            segment.allowance,
+            self._per_pmu(poles),
+            states,
+            covariances,
+            round(REFERENCE_SECONDS / self.step),
+            FIXED_POLES,
+            NO_ATTACK_TEST,
+        )
+
     def _per_pmu(self, poles: Array) -> Array:
         return np.array(np.broadcast_to(poles, (len(self.levels), 2 * self.modes)), order="C")
 
@@ -218,6 +246,13 @@ def _loading(modes: int) -> Array:
     steady[_SLOPE_NOISE, slope] = transient[_TRANSIENT_SLOPE, slope] = 1
     steady[_WHITE_NOISE, sensor] = transient[_TRANSIENT_WHITE, sensor] = 1
     return loading
+
+
+def modal_amplitudes(states: Array) -> Array:
+    """Return |a| from the PMUs' states, with a row per mode and a column per PMU."""
+    return np.asarray(
+        np.linalg.norm(states[:, _MODAL_STATES].reshape(len(states), -1, 2), axis=2).T
+    )
 
 
 def bounded(poles: Array) -> Array:

@@ -2,23 +2,23 @@
 
 from collections import deque
 from collections.abc import Sequence
-from copy import copy
-from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from cosim.streams import Array
-from federates.detection.oscillation import neighbours, search, signals
+from federates.detection.oscillation import restoration, search, signals
 from federates.detection.oscillation.fusion import (
-    DAMPING,
     FREQUENCY,
-    TOLERANCE,
     Track,
     associate,
     fuse,
 )
-from federates.detection.oscillation.model import ModalModel, Segment, bounded
+from federates.detection.oscillation.model import ModalModel, Segment, bounded, modal_amplitudes
+from federates.detection.oscillation.neighbours import residual_test
+from federates.detection.oscillation.report import MASKED, Report, list_modes
+from federates.detection.oscillation.sustained import UNDAMPED, SustainedOscillations
 
 # All in seconds.
 BATCH, HORIZON = 5, 15
@@ -26,6 +26,9 @@ _SHORTEST_RING_DOWN = 4
 _AMBIENT_SEARCH, _AMBIENT_REVISIONS = 30, (60, 150, 300)
 _SHORTEST_AMBIENT, _SHORTEST_SIGNAL = 55, 2
 _RESTORING_MEMORY, _MEMORY = 120, 300
+_CALIBRATION = 30
+_OPENING_SEARCHES = (10, 15)
+_VISIBILITY = 60  # a mode that has not shown for so long is withdrawn
 
 _AMBIENT_RISE = 1.1  # the factor by which the ambient power may grow in a batch
 _AMBIENT_ITERATIONS = 5
@@ -33,30 +36,11 @@ _SAME_MODE = 0.04  # Hz
 # How many samples the present noise levels count for: when they are learnt afresh, and later.
 _WEAK_PRIOR, _FIRM_PRIOR = 0.5, 20
 _NOISE_RISE = 2  # the factor by which a PMU's noise may grow at a time, whatever the others' does
-_MOST_GAPS = 0.3  # the share of its samples that a PMU may lack, and help to restore another
-_BRIDGED_SAMPLES = 5
-_Z_95 = 1.96
 # How far an event may have moved the modes, in Hz and damping ratio, until the ring-down tells.
 _EVENT_SHIFT = np.array([0.05, 0.02])
-# A mode whose damping is known less well is mostly a blend of weak ones, and is not published.
-_WIDEST_MARGIN = 0.075
-# A real grid has more modes than the filters hold, so their own deviations are too small.
-_MODEL_ERROR = 1.5
 # Every track begins with this mode, unpublished. It takes up the governors' slow swing, which
 # would otherwise have to pass as drift noise, and drown the inter-area modes.
 _SLOW_SWING = [0.15, 0.3]
-
-
-@dataclass(frozen=True)
-class Report:
-    """What a monitor knows at the end of one of its periods."""
-
-    modes: Array  # a row of frequency (Hz) and damping ratio per mode, by rising frequency
-    margins: Array  # half the width of their 95% intervals
-    scores: Array  # per PMU; above 1 it is left out
-    ambiguous: bool  # whether the PMUs that were fused are no majority of those that report
-    restored: Array  # the period's samples, with a column per PMU
-    substituted: Array  # which of those are estimates
 
 
 class Monitor:
@@ -80,9 +64,13 @@ class Monitor:
         self.rate, self.random, self.gate = rate, random, gate
         self.second = round(rate)
         given = [[frequency, search.FIRST_DAMPING] for frequency in sorted(frequencies)]
-        self.track = Track.unknown(np.array([_SLOW_SWING, *given]))
+        self.track = self._first_track = Track.unknown(np.array([_SLOW_SWING, *given]))
         self.scores = np.zeros(pmus)
-        self.history = np.empty((0, pmus))
+        # The samples as they came, and without their sustained oscillations.
+        self._measured, self.history = np.empty((0, pmus)), np.empty((0, pmus))
+        self.allowance = np.empty((0, pmus))  # see `SustainedOscillations`
+        self._sustained = SustainedOscillations(pmus, rate)
+        self._invisible = np.empty(0)  # the frequencies of the modes that are withdrawn
         self.distrusted = np.empty((0, pmus), dtype=bool)
         self._searches = not given
         self._waiting = np.empty((0, pmus))
@@ -102,7 +90,7 @@ class Monitor:
         while len(self._waiting) >= length:
             newest, self._waiting = self._waiting[:length], self._waiting[length:]
             self._update(newest)
-            reports.append(self._report(newest, restore))
+            reports.append(self._report(length, restore))
         return reports
 
     def _refit(self, prior: Track, start: Array) -> None:
@@ -111,6 +99,10 @@ class Monitor:
 
     def _advance(self) -> None:
         """Bring `track` and `scores` up to date with the newest period."""
+        raise NotImplementedError
+
+    def _last_states(self) -> Array:
+        """Return each PMU's state, as `ModalModel` lays it out."""
         raise NotImplementedError
 
     @property
@@ -138,12 +130,25 @@ class Monitor:
 
     def trusted(self, length: int) -> Array:
         """Return the latest samples, with NaN for those that the gate has shut out."""
-        return np.where(self.distrusted[-length:] & self.gate, np.nan, self.history[-length:])
+        return self._gated(self.history[-length:])
 
     def segment(self, samples: Array) -> Segment:
         """Prepare samples that end now for the filters."""
-        age = (self._age - len(samples)) / self.rate if self._had_event else np.inf
-        return Segment.of(samples, self.rate, age)
+        length = len(samples)
+        return Segment.of(samples, self.rate, self._age_at(length), self.allowance[-length:])
+
+    def _gated(self, latest: Array) -> Array:
+        return np.where(self.distrusted[-len(latest) :] & self.gate, np.nan, latest)
+
+    def _age_at(self, samples_ago: int) -> float:
+        """Return how many seconds after the last event a sample came."""
+        return (self._age - samples_ago) / self.rate if self._had_event else np.inf
+
+    def residual_scores(self, candidates: Array, newest: int) -> Array:
+        """Test the PMUs against each other, as they have moved together since the last event."""
+        samples = self.trusted(min(self.since_fault, (_CALIBRATION + BATCH) * self.second))
+        allowance = self.allowance[-newest:]
+        return residual_test(signals.smoothed(samples), candidates, newest, self.rate, allowance)
 
     def allowed_noise(self) -> Array:
         """Return the noise levels that each PMU's own past entitles it to."""
@@ -159,36 +164,68 @@ class Monitor:
         self._age, self._fault_samples, self._had_event, self._fitted = samples_ago, 0, True, False
 
     def _update(self, newest: Array) -> None:
-        kept = -_MEMORY * self.second
-        self.history = np.vstack([self.history[kept:], newest])
-        self.distrusted = np.vstack([self.distrusted[kept:], np.zeros(newest.shape, dtype=bool)])
         self._age += len(newest)
         self._seconds += self.period
-        if ago := signals.last_event(self.history, len(newest), self.rate):
+        self._remember(newest)
+        if ago := signals.last_event(self._measured, len(newest), self.rate):
             self.note_event(ago)
+        self._remove_sustained(newest)
         if self.batch_ends or not self._has_model:
             self._measure_ambient()
+        if self._seconds in _OPENING_SEARCHES and not self._had_event:
+            self._note_opening_ring_down()
         if self._age < _SHORTEST_RING_DOWN * self.second or not self._has_model:
             return
         if not self._fitted or (self.ringing_down and self.batch_ends):
             self._revise()
         elif not self._revised_from_ambient():
             self._advance()
+        if self._searches and self._fitted:
+            self._withdraw_modes()
+
+    def _remember(self, newest: Array) -> None:
+        kept, zeros = -_MEMORY * self.second, np.zeros_like(newest)
+        self._measured = np.vstack([self._measured[kept:], newest])
+        self.history = np.vstack([self.history[kept:], newest])
+        self.allowance = np.vstack([self.allowance[kept:], zeros])
+        self.distrusted = np.vstack([self.distrusted[kept:], zeros.astype(bool)])
+
+    def _remove_sustained(self, newest: Array) -> None:
+        sustained = self._sustained
+        for ago, second in zip(
+            range(self.period - 1, -1, -1), np.split(newest, self.period), strict=True
+        ):
+            since_event = self._age / self.second - ago if self._had_event else np.inf
+            sustained.update(second, since_event)
+            end = len(self.history) - ago * self.second
+            rows = slice(end - len(sustained.waveform), end)
+            self.history[rows] = self._measured[rows] - sustained.waveform
+            self.allowance[rows] = sustained.allowance
 
     def _measure_ambient(self) -> None:
         """Follow each PMU's power in its quietest spells, which a ring-down must stand above."""
-        recent = self.history[-BATCH * self.second :]
-        reporting = np.isfinite(recent).sum(axis=0) >= _SHORTEST_SIGNAL * self.second
+        recent, shortest = self.history[-BATCH * self.second :], _SHORTEST_SIGNAL * self.second
+        if self._had_event and not self._has_model and self._age < len(recent):
+            recent, shortest = recent[: -self._age], signals.LEAST_BASELINE
+        reporting = np.isfinite(recent).sum(axis=0) >= shortest
         if not reporting.any():
             return
-        power = signals.swing_power(
-            signals.smoothed(signals.bridged(recent, self.second)), self.rate
-        )
+        smooth = signals.smoothed(signals.bridged(recent, self.second))
+        power = signals.swing_power(smooth, self.rate)
         power = np.where(reporting, power, np.median(power[reporting]))
         self._ambient = np.minimum(power, _AMBIENT_RISE * self._ambient)
         if not self._has_model:
             self.model, self._has_model = ModalModel(self.rate, self._ambient), True
-            self._age = min(self._age, len(recent))
+            self._age = min(self._age, BATCH * self.second)
+
+    def _note_opening_ring_down(self) -> None:
+        """Start afresh if the samples began with a ring-down, so that no event could be seen."""
+        ambient = search.opening_ring_down(self.history, self.rate)
+        if ambient is not None and self._has_model:
+            self._ambient, self.model = ambient, ModalModel(self.rate, ambient)
+            self.track, self._fitted = self._first_track, False
+            self.distrusted[:] = False
+            self.note_event(len(self.history))
 
     def _revise(self) -> None:
         """Search the ring-down for modes, if there is one, and fit them to the whole horizon."""
@@ -235,7 +272,9 @@ class Monitor:
             return False
         # Damping and forcing trade off, and a recursion cannot take back what it made of the early
         # samples while the forcing was still unknown.
-        segment = self.segment(self.trusted(length)[: -self.horizon])
+        earlier = slice(-length, -self.horizon)
+        samples, age = self.trusted(length)[earlier], self._age_at(length - self.horizon)
+        segment = Segment.of(samples, self.rate, age, self.allowance[earlier])
         allowed_noise = self.allowed_noise()
         chosen, track = (self.scores <= 1) | (not self.gate) | (self.scores > 1).all(), prior
         for _ in range(_AMBIENT_ITERATIONS):
@@ -247,46 +286,55 @@ class Monitor:
         self._refit(track, track.mean)
         return True
 
-    def _report(self, newest: Array, restore: bool) -> Report:
-        widened = Track(self.track.mean, _MODEL_ERROR**2 * self.track.covariance).widened(TOLERANCE)
-        margins = _Z_95 * np.sqrt(widened.variance).reshape(-1, 2)
-        order = 1 + np.argsort(self.track.modes[1:, FREQUENCY])
-        if self._searches:
-            order = order[
-                (margins[order, DAMPING] < _WIDEST_MARGIN)
-                & (self.track.modes[order, DAMPING] < search.MOST_DAMPING)
-            ]
-        reporting = np.isfinite(newest).mean(axis=0) > 0.5
-        ambiguous = (
-            reporting.any() and 2 * np.sum(reporting & (self.scores <= 1)) <= reporting.sum()
-        )
-        restored = self.trusted(len(newest))
-        if self.gate and not self._fitted:
-            restored[:, self.scores > 1] = np.nan  # no test can clear them just after an event
-        gaps = np.isnan(restored)
-        if restore and self._has_model:
-            others = np.flatnonzero(gaps.mean(axis=0) < _MOST_GAPS)
-            for pmu in np.flatnonzero(gaps.any(axis=0)).tolist():
-                estimate = self._restore(pmu, others, len(newest))
-                restored[:, pmu] = np.where(gaps[:, pmu], estimate, restored[:, pmu])
-        modes, scores = self.track.modes[order], self.scores.copy()
-        substituted = gaps & np.isfinite(restored)
-        return Report(modes, margins[order], scores, bool(ambiguous), restored, substituted)
+    def _withdraw_modes(self) -> None:
+        """Forget the tracks of sustained oscillations, and hide the modes that no longer show."""
+        frequencies, damping = self.track.modes.T
+        followed = np.array([each.frequency for each in self._sustained.followed])
+        masked = (np.abs(frequencies[:, None] - followed) < MASKED).any(axis=1)
+        gone, undamped = masked & (damping < 2 * UNDAMPED), damping < UNDAMPED
+        if self.batch_ends and not self.ringing_down and undamped.any():
+            # What has no damping cannot die away, so it was forced.
+            samples = self.trusted(HORIZON * self.second)
+            gone |= undamped & ~search.still_visible(samples, self.rate, frequencies)
+        gone[0] = False  # the slow swing
+        if gone.any():
+            self.track = self.track.only(~gone)
+            self._earlier_tracks.clear()
+            self.model.keep_modes(~gone)
+            self._refit(self.track, self.track.mean)
+        if self._age < _VISIBILITY * self.second:
+            self._invisible = np.empty(0)
+        elif self.batch_ends:
+            samples = self.trusted(_VISIBILITY * self.second)
+            self._invisible = frequencies[~search.still_visible(samples, self.rate, frequencies)]
 
-    def _restore(self, pmu: int, others: Array, length: int) -> Array:
-        """Predict a PMU from the others, and let the smoother supply what they cannot."""
-        samples = self.trusted(_RESTORING_MEMORY * self.second)
-        fitted = neighbours.predict(samples, pmu, others, length)
-        count = max(self.horizon, length)
-        predicted = np.zeros(count)
-        if fitted is not None:
-            predicted = signals.bridged(fitted[0][-count:, None], _BRIDGED_SAMPLES)[:, 0]
-        rest = samples[-count:, pmu] - predicted
-        if np.isfinite(rest).sum() < _SHORTEST_SIGNAL * self.second or not self._fitted:
-            return np.full(length, np.nan) if fitted is None else predicted[-length:]
-        alone = copy(self.model)
-        alone.levels = self.model.levels[[pmu]]
-        if fitted is not None:
-            alone.remove_slope_noise()  # the neighbours bring the drift
-        smoothed = alone.smooth(self.segment(rest[:, None]), self.track.mean)[0][0]
-        return np.asarray(predicted + smoothed)[-length:]
+    def _report(self, length: int, restore: bool) -> Report:
+        newest, frequencies = self._measured[-length:], self.track.modes[:, FREQUENCY]
+        wanted = ~(np.abs(frequencies[:, None] - self._invisible) < _SAME_MODE / 4).any(axis=1)
+        wanted[0] = False  # the slow swing
+        amplitudes = np.full((len(wanted), len(self.scores)), np.nan)
+        if self._fitted and wanted.any():
+            amplitudes = modal_amplitudes(self._last_states())
+        modes, margins, amplitudes, sustained = list_modes(
+            self.track, amplitudes, wanted, self._sustained.published, fixed=not self._searches
+        )
+        reporting, passed = np.isfinite(newest).mean(axis=0) > 0.5, self.scores <= 1
+        amplitudes = np.where(reporting & (passed | (not self.gate)), amplitudes, np.nan)
+        ambiguous = bool(reporting.any() and 2 * np.sum(reporting & passed) <= reporting.sum())
+        restored = self._gated(newest)
+        if self.gate and not self._fitted:
+            restored[:, ~passed] = np.nan  # no test can clear them just after an event
+        gaps = np.isnan(restored)
+        if restore and self._has_model and gaps.any():
+            samples = self._gated(self._measured[-_RESTORING_MEMORY * self.second :])
+            poles = self.track.mean if self._fitted else None
+            as_segment = partial(
+                Segment.of, rate=self.rate, age=self._age_at(max(self.horizon, length))
+            )
+            restored = restoration.restore(
+                samples, restored, self.horizon, self.model, poles, as_segment
+            )
+        substituted, scores = gaps & np.isfinite(restored), self.scores.copy()
+        return Report(
+            modes, margins, amplitudes, sustained, scores, ambiguous, restored, substituted
+        )

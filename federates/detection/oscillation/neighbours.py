@@ -19,13 +19,16 @@ _COHERENCE_SNR = 10  # noise alone is incoherent, so only swings this far above 
 _TIME_BANDWIDTH, _TAPERS = 2.5, 4
 
 
-def predict(samples: Array, pmu: int, others: Array, newest: int) -> tuple[Array, Array] | None:
+def predict(
+    samples: Array, pmu: int, others: Array, newest: int, allowance: Array | None = None
+) -> tuple[Array, Array] | None:
     """Regress a PMU on the present and last samples of the others that resemble it most.
 
         y[k] = c + Σ (aᵢ yᵢ[k] + bᵢ yᵢ[k-1]),    with error variance s² (1 + xᵀ (XᵀX)⁻¹ x)
 
     The fit leaves out the `newest` samples. Return the prediction of every sample and the variance
-    of its error, or None if there is too little to learn from.
+    of its error, or None if there is too little to learn from. An `allowance` is further
+    variance in each PMU's newest samples, which reaches the error through the coefficients.
     """
     past, own = samples[:-newest], samples[:-newest, pmu]
     known = np.isfinite(own)
@@ -37,8 +40,8 @@ def predict(samples: Array, pmu: int, others: Array, newest: int) -> tuple[Array
     correlation = np.abs(centred[:, pmu] @ centred[:, others])
     correlation /= np.linalg.norm(centred[:, others], axis=0) + LEAST_POWER
     count = min(_MOST_NEIGHBOURS, known.sum() // _SAMPLES_PER_NEIGHBOUR)
-    chosen = samples[:, others[np.argsort(-correlation)[:count]]]
-    chosen = chosen - known_mean(chosen[:-newest])
+    others = others[np.argsort(-correlation)[:count]]
+    chosen = samples[:, others] - known_mean(samples[:-newest, others])
     earlier = np.vstack([chosen[:1], chosen[:-1]])
     design = np.hstack([chosen, earlier, np.ones((len(samples), 1))])
     rows = np.flatnonzero(known & np.isfinite(design[:-newest]).all(axis=1))
@@ -46,13 +49,20 @@ def predict(samples: Array, pmu: int, others: Array, newest: int) -> tuple[Array
         return None
     gram = design[rows].T @ design[rows]
     inverse = np.linalg.inv(gram + np.diag(_RIDGE * np.diag(gram) + LEAST_POWER))
-    prediction = design @ (inverse @ (design[rows].T @ own[rows]))
+    coefficients = inverse @ (design[rows].T @ own[rows])
+    prediction = design @ coefficients
     variance = np.sum((own[rows] - prediction[rows]) ** 2) / (len(rows) - design.shape[1])
     # The leverage makes allowance for swings unlike those that the fit has seen.
-    return prediction, (variance + LEAST_POWER) * (1 + np.sum(design @ inverse * design, axis=1))
+    variances = (variance + LEAST_POWER) * (1 + np.sum(design @ inverse * design, axis=1))
+    if allowance is not None:
+        gains = np.sum(coefficients[:-1].reshape(2, -1) ** 2, axis=0)
+        variances[-newest:] += allowance[:, pmu] + allowance[:, others] @ gains
+    return prediction, variances
 
 
-def residual_test(samples: Array, candidates: Array, newest: int, rate: float) -> Array:
+def residual_test(
+    samples: Array, candidates: Array, newest: int, rate: float, allowance: Array | None = None
+) -> Array:
     """Score the newest samples of each candidate against the others'. Above 1 is a failure.
 
     A forged PMU spoils its neighbours' predictions too, so the worst is removed and the rest are
@@ -60,7 +70,9 @@ def residual_test(samples: Array, candidates: Array, newest: int, rate: float) -
     """
     scores, kept = np.zeros(samples.shape[1]), np.flatnonzero(candidates)
     while len(kept) > 2:
-        scores[kept] = [_score(samples, pmu, kept, newest, rate) for pmu in kept.tolist()]
+        scores[kept] = [
+            _score(samples, pmu, kept, newest, rate, allowance) for pmu in kept.tolist()
+        ]
         worst = kept[scores[kept].argmax()]
         if scores[worst] <= 1 or 2 * (len(kept) - 1) <= candidates.sum():
             break
@@ -84,8 +96,10 @@ def coherence(first: Array, second: Array, rate: float) -> float:
     return float(explained.sum() / (np.sum(np.abs(one) ** 2) + 1e-300))
 
 
-def _score(samples: Array, pmu: int, others: Array, newest: int, rate: float) -> float:
-    fitted = predict(samples, pmu, others, newest)
+def _score(
+    samples: Array, pmu: int, others: Array, newest: int, rate: float, allowance: Array | None
+) -> float:
+    fitted = predict(samples, pmu, others, newest, allowance)
     if fitted is None:
         return 0.0
     own, (prediction, variance) = samples[-newest:, pmu], (part[-newest:] for part in fitted)

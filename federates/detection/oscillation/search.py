@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from cosim.streams import Array
 from federates.detection.oscillation.fusion import DAMPING, FREQUENCY
-from federates.detection.oscillation.signals import bridged, lower_median, smoothed
+from federates.detection.oscillation.signals import bridged, lower_median, smoothed, swing_power
 
 MOST_MODES = 6
 BAND = (0.2, 2.5)  # Hz. What is slower counts as drift.
@@ -28,6 +28,12 @@ _INLIER_LIMITS = (4, 10)  # times the median residual, in each round
 # A pole is spurious within so many summed half-power widths of a stronger one. It is suspect if it
 # is so much broader than that one, or if the median PMU has so small a share of its mean power.
 _OVERLAP, _SUSPECT_OVERLAP, _BROADER, _LOCAL_SHARE = 0.25, 0.6, 1.7, 0.1
+
+# A ring-down with nothing before it.
+_OPENING_FAULT = 0.8  # s that are skipped, since a fault may be in them
+_OPENING_DECAY = 3  # the power of its first third over that of its last
+_OPENING_MISFIT = 0.01  # the share of the power that a free response may leave
+_OPENING_DRIFT = 4  # the degree of its polynomial
 
 # The search in ambient data.
 _WELCH_SEGMENT = 20.0  # s
@@ -140,25 +146,75 @@ def ambient_modes(samples: Array, rate: float) -> Array:
 
     The spectrum cannot part close modes, but a forged minority cannot put a peak into it.
     """
-    from scipy.ndimage import median_filter
-    from scipy.signal import detrend, welch
+    from scipy.signal import detrend
 
-    samples = bridged(samples, len(samples))
-    samples = samples[:, np.isnan(samples).mean(axis=0) < _MOST_MISSING]
-    samples = samples[np.isfinite(samples).all(axis=1)]
+    samples = _complete(samples)
     length = round(_WELCH_SEGMENT * rate)
     if not samples.size or len(samples) < 2 * length:
         return _no_modes()
-    frequency, spectra = welch(samples, rate, nperseg=length, axis=0)
-    level = np.log(lower_median(spectra, axis=1) + 1e-30)
-    deviation = np.sqrt(length / (2 * len(samples) - length))  # of `level`
-    excess = level - median_filter(level, round(_FLOOR_WIDTH / frequency[1]), mode="nearest")
+    frequency, excess = _prominence(samples, rate, length)
+    deviation = np.sqrt(length / (2 * len(samples) - length))  # of `excess`
     roots = _canonical_variate_poles(detrend(samples, axis=0), rate)
     heights = np.interp(np.angle(roots) * rate / (2 * np.pi), frequency, excess)
     peaks = heights > _LEAST_PEAK + 2 * deviation
     found = strongest(roots[peaks], heights[peaks], rate)
     found[:, DAMPING] = FIRST_DAMPING
     return found
+
+
+def still_visible(samples: Array, rate: float, frequencies: Array) -> Array:
+    """Return whether the spectrum has a peak near each frequency, or is too short to tell."""
+    samples, length = _complete(samples), round(_WELCH_SEGMENT / 2 * rate)
+    if not samples.size or len(samples) < length:
+        return np.ones(len(frequencies), dtype=bool)
+    frequency, excess = _prominence(samples, rate, length)
+    near = np.abs(frequencies[:, None] - frequency) < frequency[1]
+    return np.asarray((near & (excess > _LEAST_PEAK)).any(axis=1))
+
+
+def opening_ring_down(samples: Array, rate: float) -> Array | None:
+    """If the samples are a ring-down from their very start, return each PMU's power beside it.
+
+    Ambient swings also die away now and then, but no free response fits them closely.
+    """
+    samples = bridged(samples, round(rate))[round(_OPENING_FAULT * rate) :]
+    whole = np.isfinite(samples).all(axis=0)
+    if not whole.any():
+        return None
+    samples, third = samples[:, whole], len(samples) // 3
+    first, last = (swing_power(part, rate) for part in (samples[:third], samples[-third:]))
+    if lower_median(first / last) < _OPENING_DECAY:
+        return None
+    power = swing_power(samples, rate)
+    modes = ring_down_modes(samples, rate, _OPENING_MISFIT * float(lower_median(power)))
+    time = np.arange(len(samples))[:, None] / rate
+    waves = np.exp(2 * np.pi * modes[:, FREQUENCY] * (1j - modes[:, DAMPING]) * time)
+    drift = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(time)), _OPENING_DRIFT)
+    basis = np.hstack([waves.real, waves.imag, drift])
+    misfit = swing_power(smoothed(samples - basis @ np.linalg.lstsq(basis, samples)[0]), rate)
+    if lower_median(misfit / power) > _OPENING_MISFIT:
+        return None
+    ambient = np.full(len(whole), np.median(misfit))
+    ambient[whole] = misfit
+    return ambient
+
+
+def _complete(samples: Array) -> Array:
+    """Return the PMUs that lack few samples, with their gaps bridged."""
+    samples = bridged(samples, len(samples))
+    samples = samples[:, np.isnan(samples).mean(axis=0) < _MOST_MISSING]
+    return samples[np.isfinite(samples).all(axis=1)]
+
+
+def _prominence(samples: Array, rate: float, length: int) -> tuple[Array, Array]:
+    """Return frequencies, and the log of the PMUs' median spectrum over its running median."""
+    from scipy.ndimage import median_filter
+    from scipy.signal import welch
+
+    frequency, spectra = welch(samples, rate, nperseg=length, axis=0)
+    level = np.log(lower_median(spectra, axis=1) + 1e-30)
+    floor = median_filter(level, round(_FLOOR_WIDTH / frequency[1]), mode="nearest")
+    return frequency, level - floor
 
 
 def _canonical_variate_poles(samples: Array, rate: float) -> Array:

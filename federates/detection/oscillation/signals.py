@@ -9,6 +9,7 @@ _EVENT_RATIO = 6.0  # of a second difference to the RMS of those before it
 # The lesser of two PMUs' values scatters so widely that noise would make two events an hour.
 _EVENT_RATIO_FOR_TWO = 9.0
 _EVENT_BASELINE = 2  # s over which that RMS is taken
+LEAST_BASELINE = 4  # samples
 _SHORTEST_FAULT = 0.2  # s
 _DRIFT_BAND = 0.2  # Hz
 LEAST_POWER = 1e-12  # Hz²; what noise-free signals are taken to have
@@ -64,12 +65,16 @@ def last_event(samples: Array, newest: int, rate: float) -> int | None:
     """Return how many samples ago the last grid event among the `newest` ones came, if any did."""
     span = round(_EVENT_BASELINE * rate)
     differences = _second_differences(samples[-(newest + span + 2) :])
-    if len(differences) <= span:
-        return None
+    # At the start of a recording the baseline is shorter, and so less sure.
+    absent = max(newest + span - len(differences), 0)
+    differences = np.concatenate([np.full(absent, np.nan), differences])
     before = sliding_window_view(differences[:-1], span)
     usual = np.sqrt(known_mean(before**2, axis=1) + LEAST_POWER)
     ratio = _EVENT_RATIO_FOR_TWO if samples.shape[1] <= 2 else _EVENT_RATIO
-    sharp = (differences[span:] > ratio * usual) & (np.isnan(before).mean(axis=1) < 0.5)
+    known = np.isfinite(before).sum(axis=1)
+    early = (np.arange(len(before)) < absent) & (known >= LEAST_BASELINE)
+    ratios = np.where(early, ratio * np.sqrt(span / np.maximum(known, 1)), ratio)
+    sharp = (differences[span:] > ratios * usual) & (early | (known > span / 2))
     return int(sharp[::-1].argmax()) + 1 if sharp.any() else None
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from cosim import Block, Quality, SettingError, Stream
 from cosim.streams import Array, wrap_angle
+from federates.detection.oscillation.glitches import GlitchFilter
 from federates.detection.oscillation.signals import bridged
 
 _SAMPLES_PER_SECOND = 10
@@ -14,9 +15,14 @@ _MOST_EARLY, _MOST_LATE = 1, 60  # s between a timestamp and the arrival of its 
 
 
 class Source:
-    """One quantity of some PMUs in a stream of frames, as deviations from nominal frequency."""
+    """One quantity of some PMUs in a stream of frames, as deviations from nominal frequency.
 
-    def __init__(self, frames: Stream, pmus: list[str], quantity: str) -> None:
+    If `longest_glitch` is not given, it is the one that the stream's PMUs declare, if any.
+    """
+
+    def __init__(
+        self, frames: Stream, pmus: list[str], quantity: str, longest_glitch: float | None = None
+    ) -> None:
         if not frames.rate or frames.rate < _LEAST_RATE:
             message = f"this needs a steady rate of at least {_LEAST_RATE} frames a second."
             raise SettingError("inputs.frames", message)
@@ -25,8 +31,14 @@ class Source:
             raise SettingError("quantity", f"the frames have no channel {absent[0]}.")
         self._columns = frames.index(names)
         self._nominal = np.array([frames.channels[column].nominal for column in self._columns])
-        self._sampler = Sampler(frames.rate, len(pmus), quantity == "va")
+        if longest_glitch is None:
+            longest_glitch = float(frames.meta.get("longest_glitch", 0.0))
+        self._sampler = Sampler(frames.rate, len(pmus), quantity == "va", longest_glitch)
         self.rate = self._sampler.rate
+
+    def gain(self, frequency: Array) -> Array:
+        """Return the share of an oscillation's amplitude that the samples keep."""
+        return self._sampler.gain(frequency)
 
     def seconds(self, frames: Block) -> list[tuple[Array, float, Array]]:
         """Return the sample times, delivery time and samples of each second that is now over."""
@@ -47,7 +59,9 @@ class Sampler:
     than a sample is interpolated, and longer ones give NaN.
     """
 
-    def __init__(self, frame_rate: float, pmus: int, angles: bool) -> None:
+    def __init__(
+        self, frame_rate: float, pmus: int, angles: bool, longest_glitch: float = 0.0
+    ) -> None:
         whole = round(frame_rate)
         factors = range(1, max(whole // _SAMPLES_PER_SECOND, 1) + 1)
         self._factor = max(factor for factor in factors if whole % factor == 0)
@@ -57,6 +71,14 @@ class Sampler:
         self._frames = np.full((whole + 1, pmus), np.nan)
         self._first: int | None = None
         self._last_mean = np.full(pmus, np.nan)
+        repairs = angles and longest_glitch > 0
+        self._glitches = GlitchFilter(frame_rate, pmus, longest_glitch) if repairs else None
+
+    def gain(self, frequency: Array) -> Array:
+        """Return the gain of the average, times that of the difference over a true derivative."""
+        hold = np.sinc(frequency / self.rate)
+        average = hold / np.sinc(frequency / self._frame_rate)
+        return np.asarray(average * hold if self._angles else average)
 
     def seconds(
         self, time: Array, delivered: Array, values: Array
@@ -78,6 +100,8 @@ class Sampler:
 
     def _finish(self, first: int, arrival: float) -> tuple[Array, float, Array]:
         frames = self._frames.copy()
+        if self._glitches:
+            frames[1:] = self._glitches.repair(frames[1:])
         self._frames[0], self._frames[1:] = frames[-1], np.nan
         self._first = first + len(frames) - 1
         groups = bridged(frames, self._factor - 1, self._angles)[1:]

@@ -7,15 +7,13 @@ from cosim.streams import Array
 from federates.detection.oscillation.fusion import DRIFT, Track, fuse, gate_distance
 from federates.detection.oscillation.model import Segment, bounded
 from federates.detection.oscillation.monitor import BATCH, Monitor
-from federates.detection.oscillation.neighbours import residual_test
-from federates.detection.oscillation.signals import known_mean, lower_median, smoothed
+from federates.detection.oscillation.signals import known_mean, lower_median
 
 _PARTICLES = 32
 _ITERATIONS = 3
 _INNOVATION_LIMIT = 2.5  # on the mean normalised innovation squared (NIS), ν² / S
 _MOST_MISSING = 0.7  # the share of a batch's samples at which a PMU scores 1
 _COMPLETE = 0.4  # a PMU whose score for missing samples is lower takes part in the residual test
-_CALIBRATION = 30  # s
 # A sliding horizon shows each sample to the learning of the noise this many times.
 _REUSE = 4
 
@@ -31,6 +29,9 @@ class Tfmp(Monitor):
     def _advance(self) -> None:
         prior = self.track.widened(DRIFT * np.sqrt(BATCH))
         self._estimate(prior, prior.mean, BATCH * self.second)
+
+    def _last_states(self) -> Array:
+        return self.model.last_states(self.segment(self.trusted(self.horizon)), self.track.mean)
 
     def _estimate(self, prior: Track, poles: Array, scored: int) -> None:
         """Filter the whole moving horizon, but draw evidence from the last `scored` samples."""
@@ -68,11 +69,8 @@ class Tfmp(Monitor):
         return Track(bounded(fused.mean), fused.covariance), scores
 
     def _residual_scores(self, segment: Segment, newest: int) -> Array:
-        """Test the PMUs against each other, as they have moved together since the last event."""
         missing = np.isnan(segment.samples[:, -newest:]).mean(axis=1) / _MOST_MISSING
-        samples = self.trusted(min(self.since_fault, (_CALIBRATION + BATCH) * self.second))
-        scores = residual_test(smoothed(samples), missing < _COMPLETE, newest, self.rate)
-        return np.asarray(np.maximum(missing, scores))
+        return np.asarray(np.maximum(missing, self.residual_scores(missing < _COMPLETE, newest)))
 
     def _innovation_scores(self, segment: Segment, poles: Array, newest: int) -> Array:
         innovations, variances, *_ = self.model.innovations(segment, poles)

@@ -143,8 +143,8 @@ def _detection(r: Reproduction, trials: Trials) -> None:
             "and replay after it, 10% of clean windows)",
             "every attack is detected",
             f"at least {in_ring_down[hardest]:.0%} ({hardest}), "
-            f"at least {min(near_ambient):.0%}, and at most {max(clean):.1%}; the subtlest attack in "
-            f"{min(every):.0%}",
+            f"at least {min(near_ambient):.0%}, and at most {max(clean):.1%}; "
+            f"the subtlest attack in {min(every):.0%}",
             verdict(min(every) >= 0.95, min(near_ambient) >= 0.9 and max(clean) <= 0.1),
         )
         checks += [

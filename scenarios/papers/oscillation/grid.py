@@ -8,8 +8,8 @@ import numpy as np
 from cosim import scenario
 from cosim.api.reproduce import scratch_run
 from cosim.streams import Array
-from federates.detection.oscillation.monitor import Report
 from federates.detection.oscillation.prony import prony
+from federates.detection.oscillation.report import Report
 from federates.detection.oscillation.source import Source
 from grids.cases.loading import Case, load_case
 from scenarios.papers.oscillation.trials import (

@@ -8,8 +8,8 @@ import numpy as np
 from cosim.api.reproduce import Reproduction
 from cosim.charts import Table
 from federates.detection.oscillation.baf import Baf
-from federates.detection.oscillation.monitor import Report
 from federates.detection.oscillation.prony import prony
+from federates.detection.oscillation.report import Report
 from scenarios.papers.oscillation.trials import RATE, Recording, errors
 
 # BAF paper, Table I: damping in % of the two modes, by BAF and by Prony, every 10 s.

@@ -12,8 +12,9 @@ from cosim.federate import Context
 from cosim.streams import Array
 from federates.attack.attacker import Attacker
 from federates.detection.oscillation.baf import Baf
-from federates.detection.oscillation.monitor import BATCH, Monitor, Report
+from federates.detection.oscillation.monitor import BATCH, Monitor
 from federates.detection.oscillation.prony import prony
+from federates.detection.oscillation.report import Report
 from federates.detection.oscillation.tfmp import Tfmp
 from grids.linear.ringdown import MODE_SETS, ModalSignals, poles
 
