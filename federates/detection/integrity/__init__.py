@@ -1,0 +1,1 @@
+"""The `pmu-integrity` detector, and the tests that it is made of."""

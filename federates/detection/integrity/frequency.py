@@ -1,0 +1,103 @@
+"""Tests a PMU's frequency against the slope of its own voltage angle, which needs no network."""
+
+import numpy as np
+
+from cosim import Block, Stream
+from cosim.streams import Array, wrap_angle
+from federates.detection.integrity.blame import ALARM_SIGMAS
+from federates.detection.integrity.persistence import Persistence, largest_by
+
+_LEAST_LAG = 0.05  # s by which a PMU's frequency may lag or lead its angle, or one frame if more
+_HISTORY = 40  # windows from which the noise is estimated
+_MEDIAN_STEP = 0.954  # the median of |x - y|, for independent standard normal x and y
+_UNKNOWN_NOISE = 5e-3  # Hz, assumed at first where a window has too few frames to tell
+_SCATTER_MARGIN = 3.0  # times its usual deviation, by which the mismatch may scatter in a window
+_LONGEST_UNAMBIGUOUS = 0.1  # s between frames in which 5 Hz off nominal is half a turn
+_LIVE = 0.3  # of the PMU's largest voltage so far; a fainter phasor has no angle to go by
+
+
+class FrequencyTest:
+    """The mismatch is the mean over a window of f - f₀ - (dθ/dt) / 2π.
+
+    It scores 1 at √(`tolerance`² + (5σ)²), plus what a small lag explains while the frequency
+    moves. σ comes from the steps between windows, so a ramp, however slow, is never learnt.
+    """
+
+    def __init__(self, frames: Stream, tolerance: float, window: float, windows: int) -> None:
+        found = []
+        for column in frames.find("va").tolist():
+            phasor = frames.names[column].removesuffix(".va")
+            names = [f"{phasor}.freq", f"{frames.channels[column].target}.freq"]
+            if freq := [name for name in names if name in frames]:
+                magnitude = f"{phasor}.vm" if f"{phasor}.vm" in frames else freq[0]
+                found.append(frames.index([f"{phasor}.va", freq[0], magnitude]))
+        self._columns = np.array(found, dtype=np.intp).reshape(-1, 3).T
+        self.pmu, self._pmus = frames.owners[self._columns[0]], len(frames.targets)
+        self._nominal_hz = frames.meta.get("nominal_hz")
+        self._tolerance = tolerance
+        self._lag_share = max(_LEAST_LAG, 1 / (frames.rate or np.inf)) / window
+        count = len(found)
+        self._persistence = Persistence(count, windows)
+        self._last_time, self._last = np.nan, np.full((1, 3, count), np.nan)
+        self._last_slope, self._last_mean = np.full((2, count), np.nan)
+        self._largest = np.zeros(self._pmus)
+        # The deviation of a window's mean, and of the frames within it, as each window showed them.
+        self._noise = np.full((2, _HISTORY, count), np.inf)
+        self._learnt = np.zeros(count, dtype=np.intp)
+
+    def scores(self, frames: Block) -> Array:
+        """Return each PMU's score for a window of frames, or NaN if it cannot be tested."""
+        ratio = np.full(len(self.pmu), np.nan)
+        if len(frames) and len(ratio):
+            ratio, noise = self._compare(frames)
+        lasting = self._persistence.update(ratio)
+        if len(learning := np.flatnonzero(~np.isnan(ratio) & ~(lasting > 1))):
+            self._noise[:, self._learnt[learning] % _HISTORY, learning] = noise[:, learning]
+            self._learnt[learning] += 1
+        return largest_by(self.pmu, lasting, self._pmus)
+
+    def _compare(self, frames: Block) -> tuple[Array, Array]:
+        """Return each mismatch over its limit, and the noise that this window shows."""
+        slope, freq = self._slopes(frames)
+        mismatch = (freq[1:] + freq[:-1]) / 2 - slope
+        present = ~np.isnan(mismatch)
+        count = present.sum(axis=0)
+        mismatch[~present] = 0
+        mean = mismatch.sum(axis=0) / np.where(count, count, np.nan)
+        scatter = np.sqrt((present * (mismatch - mean) ** 2).sum(axis=0) / np.maximum(count, 1))
+        at_first = np.where(count > 3, scatter / np.sqrt(np.maximum(count, 1)), _UNKNOWN_NOISE)
+        step = np.abs(mean - self._last_mean) / _MEDIAN_STEP
+        noise = np.array([np.where(np.isnan(step), at_first, step), scatter])
+        known = np.minimum(self._learnt, _HISTORY)
+        middle = np.sort(self._noise, axis=1)[:, known // 2, np.arange(len(known))]
+        deviation, usual_scatter = np.where(known, middle, noise)
+        # An attacker may shake either one, so only the movement that both show is allowed for.
+        moved = np.fmin(_range(freq), _range(np.vstack([self._last_slope, slope])))
+        self._last_mean, self._last_slope = mean, slope[-1]
+        limit = np.hypot(self._tolerance, ALARM_SIGMAS * deviation) + self._lag_share * moved
+        excess = np.maximum(scatter - _SCATTER_MARGIN * usual_scatter, 0)
+        return np.hypot(mean, excess) / limit, noise
+
+    def _slopes(self, frames: Block) -> tuple[Array, Array]:
+        """Return the frequency that the angle shows between frames, and the reported one."""
+        table = np.concatenate([self._last, frames.usable[:, self._columns]])
+        elapsed = np.diff(frames.time, prepend=self._last_time)[:, None]
+        self._last_time, self._last = frames.time[-1], table[-1:]
+        angle, freq, magnitude = table.transpose(1, 0, 2)
+        if self._nominal_hz is None and not np.isnan(freq).all():
+            self._nominal_hz = 50.0 if np.nanmedian(freq) < 55 else 60.0
+        # The least of a window, since one wild value must not blind the test for good.
+        np.fmax.at(self._largest, self.pmu, np.fmin.reduce(magnitude))
+        angle = np.where(magnitude < _LIVE * self._largest[self.pmu], np.nan, angle)
+        radians_per_hertz = 2 * np.pi * np.where(elapsed > 0, elapsed, np.nan)
+        freq = freq - (self._nominal_hz or 0.0)
+        # Whole turns between two frames are taken from the frequency, as slow frames hide them.
+        expected = (freq[1:] + freq[:-1]) / 2
+        surplus = wrap_angle(np.diff(angle, axis=0) - expected * radians_per_hertz)
+        wrapped = wrap_angle(np.diff(angle, axis=0)) / radians_per_hertz
+        slow = elapsed > _LONGEST_UNAMBIGUOUS
+        return np.where(slow, expected + surplus / radians_per_hertz, wrapped), freq
+
+
+def _range(table: Array) -> Array:
+    return np.asarray(np.fmax.reduce(table) - np.fmin.reduce(table))
