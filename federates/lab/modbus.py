@@ -3,7 +3,7 @@
 import asyncio
 import threading
 from fnmatch import fnmatchcase
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from cosim.runtime.address import LOOPBACK, Address
 from cosim.settings import OneOrMore
 
 _MOST_CHANNELS = 2**15 - 1
+_VOLTAGE_LIMIT = 1.0  # pu
+_POWER_LIMIT_MW = 10_000.0  # where the grid states no ratings
+_OTHER_LIMIT = 1000.0
 
 
 class Modbus(Federate):
@@ -39,6 +42,9 @@ class Modbus(Federate):
         word_order: Literal["high-first", "low-first"] = Field(
             "high-first", description="Of a float's two registers"
         )
+        limits: dict[str, Annotated[float, Field(gt=0, lt=1e38)]] = Field(
+            {}, description="The largest change in pu that each write may ask, as in {area*: 0.5}"
+        )
 
     settings: Settings
     readings = Inputs("Any streams", optional=True)
@@ -62,7 +68,9 @@ class Modbus(Federate):
         if commands:
             self.commands = Stream(commands)
         shown = [Channel("time", "s"), *(offered[column] for column in self._chosen)]
-        self._registers = Registers(shown, commands, settings.word_order == "low-first")
+        self._limits = self._write_limits(commands)
+        limits, low_first = list(self._limits.values()), settings.word_order == "low-first"
+        self._registers = Registers(shown, commands, limits, low_first)
         self._loop: asyncio.AbstractEventLoop | None = None
 
     def diagnose(self) -> list[str]:
@@ -80,7 +88,7 @@ class Modbus(Federate):
             write_csv(
                 self.context.folder / "logs" / f"{self.name}.registers.csv", list(rows[0]), rows
             )
-        loop = asyncio.new_event_loop()
+        loop = asyncio.SelectorEventLoop()  # Windows's default one takes over the signal handling
         self._server = loop.run_until_complete(self._listen(address))
         self._loop = loop
         self._thread = threading.Thread(target=loop.run_forever, name="modbus", daemon=True)
@@ -99,12 +107,33 @@ class Modbus(Federate):
 
     def close(self) -> None:
         self.summary["writes"] = self._registers.writes
+        self.notes += [
+            f"a write of {value:.3g} to {name} was refused, beyond ±{self._limits[name]:.3g}. "
+            "Check the client's word order against `word_order`, or set `limits`."
+            for name, value in dict(self._registers.refused).items()
+        ]
         if self._loop:
             self._loop.call_soon_threadsafe(self._loop.stop)
             self._thread.join()
             self._loop.run_until_complete(self._server.shutdown())
             self._loop.run_until_complete(asyncio.sleep(0.01))  # lets the sockets close
             self._loop.close()
+
+    def _write_limits(self, commands: list[Channel]) -> dict[str, float]:
+        """Return each command's limit. A power may change by its unit's rating, or all units'."""
+        meta = self.context.grid.meta if self.context.grid else {}
+        ratings = {g["name"]: g["rating"] for g in meta.get("network", {}).get("generators", [])}
+        total = sum(ratings.values()) or _POWER_LIMIT_MW / meta.get("base_mva", 100.0)
+        limits = {}
+        for command in commands:
+            usual = {"power": ratings.get(command.target) or total, "voltage": _VOLTAGE_LIMIT}
+            limits[command.name] = usual.get(command.quantity, _OTHER_LIMIT)
+        for pattern, limit in self.settings.limits.items():
+            if not (names := [name for name in limits if fnmatchcase(name, pattern)]):
+                hint = suggest(pattern, limits)
+                raise SettingError("limits", f'none of `writes` matches "{pattern}".{hint}')
+            limits |= dict.fromkeys(names, limit)
+        return limits
 
     def _choose(self, names: list[str]) -> list[int]:
         chosen = []

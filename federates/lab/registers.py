@@ -20,8 +20,13 @@ class Registers:
     """States are single bits. Every other channel is a 32-bit float in two registers."""
 
     def __init__(
-        self, readings: Sequence[Channel], commands: Sequence[Channel], low_word_first: bool
+        self,
+        readings: Sequence[Channel],
+        commands: Sequence[Channel],
+        limits: Sequence[float],
+        low_word_first: bool,
     ) -> None:
+        """`limits` has the largest size that may be written to each command."""
         self._float, self._word = ("<f4", "<u2") if low_word_first else (">f4", ">u2")
         self._lock = threading.Lock()
         self._channels, self._columns, self._values = {}, {}, {}
@@ -35,7 +40,9 @@ class Registers:
                 self._values[table] = np.array([c.nominal for c in self._channels[table]], float)
         self._values[INPUT][:] = np.nan
         self._written = np.full(len(commands), np.nan)
+        self._limits = np.array(limits)[self._columns[HOLDING]]
         self.writes = 0
+        self.refused: dict[str, float] = {}  # the last value that was out of each one's range
 
     def rows(self) -> list[dict[str, Any]]:
         """Return the register map. Addresses count from 0, as they do on the wire."""
@@ -85,6 +92,14 @@ class Registers:
         if cells.stop > len(self._values[table]):
             return ExcCodes.ILLEGAL_ADDRESS
         if not np.isfinite(numbers).all():
+            return ExcCodes.ILLEGAL_VALUE
+        # The limits are rounded as the values are, so that a limit itself can be written.
+        if (
+            table == HOLDING
+            and (beyond := np.abs(numbers) > self._limits[cells].astype("f4")).any()
+        ):
+            first = int(beyond.argmax())
+            self.refused[self._channels[table][address + first].name] = float(numbers[first])
             return ExcCodes.ILLEGAL_VALUE
         with self._lock:
             self._values[table][cells] = self._written[self._columns[table][cells]] = numbers
