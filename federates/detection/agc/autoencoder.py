@@ -67,28 +67,25 @@ def _initial(channels: int, random: np.random.Generator) -> dict[str, Array]:
 def train(windows: Array, epochs: int, random: np.random.Generator) -> dict[str, Array]:
     """Fit clean windows with Adam, and return a model for `Reconstruction`."""
     import jax
+    from jax.example_libraries.optimizers import adam
 
     mean, spread = windows.mean(axis=(0, 1)), np.maximum(windows.std(axis=(0, 1)), 1e-12)
     normalised = (windows - mean) / spread
     weights = _initial(windows.shape[2], random)
     batches = random.integers(len(windows), size=(epochs * _BATCHES_PER_EPOCH, _BATCH))
-    data, tree = jax.numpy.asarray(normalised), jax.tree.map
+    data = jax.numpy.asarray(normalised)
+    begin, update, weights_of = adam(_LEARNING_RATE)
 
     def loss(weights: Any, batch: Any) -> Any:
         return squared_error(weights, data[batch], jax.numpy, jax.lax.scan).mean()
 
-    def adam(state: Any, batch: Any) -> tuple[Any, None]:
-        weights, first, second, count = state
-        gradient = jax.grad(loss)(weights, batch)
-        first = tree(lambda m, g: 0.9 * m + 0.1 * g, first, gradient)
-        second = tree(lambda v, g: 0.999 * v + 0.001 * g**2, second, gradient)
-        rate = _LEARNING_RATE * (1 - 0.999**count) ** 0.5 / (1 - 0.9**count)
-        weights = tree(lambda w, m, v: w - rate * m / (v**0.5 + 1e-8), weights, first, second)
-        return (weights, first, second, count + 1), None
+    def step(state: Any, numbered: Any) -> tuple[Any, None]:
+        number, batch = numbered
+        return update(number, jax.grad(loss)(weights_of(state), batch), state), None
 
-    zeros = tree(np.zeros_like, weights)
-    (weights, *_), _ = jax.lax.scan(adam, (weights, zeros, zeros, 1.0), batches)
-    model = {name: np.asarray(value, dtype=float) for name, value in weights.items()}
+    state = begin(jax.tree.map(jax.numpy.asarray, weights))
+    state, _ = jax.lax.scan(step, state, (np.arange(len(batches)), batches))
+    model = {name: np.asarray(value, dtype=float) for name, value in weights_of(state).items()}
     limit = max(float(np.quantile(squared_error(model, normalised), 0.99)), 1e-30)
     facts = {"mean": mean, "spread": spread, "limit": limit, "length": windows.shape[1]}
     return model | {name: np.asarray(value) for name, value in facts.items()}
