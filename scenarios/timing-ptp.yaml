@@ -16,7 +16,6 @@ federates:
     use: clock
     oscillator: B
     servo: linuxptp
-    initial_offset: 3 ms
     inputs: {reference: ptp.reference}
   pmu: {use: pmu, inputs: {grid: grid, offset: clock.offset}}
   time-error: {use: time-error, intercept: pmu.frames, inputs: {servo: clock.servo}}

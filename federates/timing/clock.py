@@ -31,7 +31,8 @@ class Clock(Federate):
 
     `oscillator` and `servo` choose presets, which the other settings override. After three missed
     updates a clock flags its PMU's frames as unsynchronised, with the error that it believes it
-    has. A spoofed clock believes its reference, so its flags stay clean.
+    has. A spoofed clock believes its reference, so its flags stay clean. The linuxptp servos
+    first measure the frequency, and are flagged as unsynchronised until they have.
     """
 
     role = "timing"
@@ -67,7 +68,10 @@ class Clock(Federate):
         oscillator = self._overridden(OSCILLATORS[settings.oscillator])
         servo = self._overridden(Servo.preset(settings.servo, 1 / rate))
         if not servo.stable:
-            message = "the servo is unstable. Keep 2 × proportional_gain + integral_gain under 4."
+            message = (
+                f"the servo is unstable at {rate:g} updates a second. Keep 2 × proportional_gain "
+                "+ integral_gain under 4."
+            )
             raise SettingError("proportional_gain", message)
         self._clocks = DisciplinedClocks(
             len(targets), 1 / rate, oscillator, servo, settings.initial_offset
@@ -91,14 +95,16 @@ class Clock(Federate):
         clocks, time = self._clocks, reference.delivered
         received = reference.values[:, self._offsets]
         offset, skew, error, adjustment = np.empty((4, *received.shape))
+        starting = np.zeros(received.shape, dtype=bool)
         for row, noise in enumerate(self.random().standard_normal(received.shape)):
             error[row] = clocks.offset - received[row]
             slew, step = clocks.adjust(error[row])
-            offset[row] = clocks.offset
+            offset[row], starting[row] = clocks.offset, clocks.starting
             skew[row] = clocks.run(slew, noise)
             # A step counts as its size over one interval, so that the adjustments add up.
             adjustment[row] = slew + step / clocks.interval
         flags = self._flags(time, error)
+        flags[starting] |= np.uint16(Quality.UNSYNCHRONISED)
         width = len(self.servo) // len(self._offsets)
         servo = interleaved([error, adjustment, reference.values[:, self._delays]][:width])
         return {

@@ -11,6 +11,10 @@ from cosim.streams import Array
 ServoName = Literal["ptpd", "linuxptp", "linuxptp-software"]
 
 
+# ptp4l measures the frequency for this long over its integral gain (1/s²), up to a limit (s).
+_ESTIMATE_SCALE, _LONGEST_ESTIMATE, _ESTIMATE_MARGIN = 0.016, 1000.0, 1.001
+
+
 @dataclass(frozen=True)
 class Oscillator:
     """The frequency error (s/s) is an Ornstein-Uhlenbeck process about `drift`."""
@@ -36,19 +40,22 @@ class Servo:
     integral_gain: float
     slew_limit: float = math.inf
     step_threshold: float = math.inf
-    first_step_threshold: float = math.inf  # for the first measurement alone
+    first_step_threshold: float = math.inf  # for the first correction alone
+    estimates_frequency: bool = False  # before its first correction, as ptp4l does
 
     @classmethod
     def preset(cls, name: ServoName, interval: float) -> "Servo":
         """Return a daemon's default tuning for updates that are `interval` seconds apart."""
         if name == "ptpd":
-            return cls(0.1, 0.001, slew_limit=500e-6, step_threshold=1.0)
+            # Its gains are per second, so it responds alike at every rate.
+            return cls(0.1 * interval, 0.001 * interval**2, slew_limit=500e-6, step_threshold=1.0)
         proportional, integral = (0.7, 0.3) if name == "linuxptp" else (0.1, 0.001)
         return cls(
             min(proportional * interval**0.7, 0.7),
             min(integral * interval**1.4, 0.3),
             slew_limit=0.9,
             first_step_threshold=20e-6,
+            estimates_frequency=True,
         )
 
     @property
@@ -69,15 +76,21 @@ class DisciplinedClocks:
         self.offset = np.full(count, offset)
         self.drift = np.full(count, oscillator.drift)
         self.integrator = np.zeros(count)
+        # A servo with no integrator has nowhere to keep an estimate.
+        self.starting = np.full(count, servo.estimates_frequency and servo.integral_gain > 0)
+        self._first_error, self._watched = np.full(count, np.nan), np.zeros(count)
 
     def adjust(self, error: Array) -> tuple[Array, Array]:
         """Return the frequency correction (s/s) and the step (s) for a measured offset (s).
 
         Without a measurement (NaN) the integrator alone steers, which is holdover.
         """
-        servo, size = self.servo, np.abs(error)
+        servo, steering = self.servo, ~self.starting
+        if not steering.all():
+            error = self._estimate_frequency(error)
+        size = np.abs(error)
         step = np.where(size >= self._step_at, error, 0.0)
-        rate = np.where(size < self._step_at, error / self.interval, 0.0)
+        rate = np.where((size < self._step_at) & steering, error / self.interval, 0.0)
         self._step_at[size >= 0] = servo.step_threshold
         self.offset = self.offset - step
         # The integrator is updated first, as in linuxptp, so logged and simulated outputs match.
@@ -87,6 +100,23 @@ class DisciplinedClocks:
         # It stands still at the slew limit, or it would wind up.
         np.copyto(self.integrator, integrator, where=adjustment == wanted)
         return adjustment, step
+
+    def _estimate_frequency(self, error: Array) -> Array:
+        """Start as ptp4l does, and return the errors with NaN for the clocks that still wait.
+
+        It leaves the clock alone for 0.016 / ki seconds, and then sets the integrator to the rate
+        at which the error moved. That update may step the clock, and the next one steers.
+        """
+        gain = self.servo.integral_gain / self.interval
+        span = min(_ESTIMATE_SCALE / gain, _LONGEST_ESTIMATE) / _ESTIMATE_MARGIN
+        begun = ~np.isnan(self._first_error)
+        self._watched += begun * self.interval
+        self._first_error = np.where(begun, self._first_error, error)
+        ready = self.starting & (self._watched >= span) & ~np.isnan(error)
+        frequency = (error - self._first_error)[ready] / self._watched[ready]
+        self.integrator[ready] = frequency.clip(-self.servo.slew_limit, self.servo.slew_limit)
+        self.starting = self.starting & ~ready
+        return np.where(self.starting, np.nan, error)
 
     def run(self, adjustment: Array, noise: Array) -> Array:
         """Run for one interval, and return the rate (s/s) at which the offset moved."""

@@ -52,9 +52,35 @@ def test_linuxptp_steps_only_at_start_and_ptpd_only_from_a_second():
         clocks = DisciplinedClocks(1, 1.0, Oscillator(0, 0), Servo.preset(name, 1.0))
         return [clocks.adjust(np.array([error]))[1][0] for error in errors]
 
-    assert steps("linuxptp", [np.nan, 21e-6, 5.0]) == [0, 21e-6, 0]
-    assert steps("linuxptp", [19e-6, 21e-6]) == [0, 0]
+    assert steps("linuxptp", [np.nan, 5.0, 21e-6, 5.0]) == [0, 0, 21e-6, 0]
+    assert steps("linuxptp", [21e-6, 19e-6, 21e-6]) == [0, 0, 0]
     assert steps("ptpd", [0.9, -1.0, 2.0]) == [0, -1.0, 2.0]
+
+
+@pytest.mark.parametrize("rate", [0.5, 1, 16, 128])
+def test_ptpd_follows_a_step_alike_at_any_rate(rate):
+    # The poles of s² + 0.1 s + 0.001 are at -0.0113 and -0.0887, and leave 10% at 18.7 s.
+    clocks = DisciplinedClocks(1, 1 / rate, Oscillator(0, 0), Servo.preset("ptpd", 1 / rate), 1e-5)
+    updates = 0
+    while clocks.offset[0] > 1e-6:
+        clocks.run(clocks.adjust(clocks.offset)[0], np.zeros(1))
+        updates += 1
+    assert updates / rate == pytest.approx(18.7, abs=0.05 + 1 / rate)
+
+
+@pytest.mark.parametrize(
+    ("servo", "rate", "wait"),
+    # 0.016 / ki seconds, rounded up to an update, where ki = 0.001 T^0.4 or 0.3 T^0.4.
+    [("linuxptp-software", 1, 16), ("linuxptp-software", 8, 36.75), ("linuxptp", 1, 1)],
+)
+def test_linuxptp_measures_the_frequency_and_then_is_locked(run, servo, rate, wait):
+    clock = {"servo": servo, "drift": "30 ppm", "drift_noise": 0}
+    result = run(scenario(duration=60, source={"rate": rate}, **clock))
+    offset, flags = result["clock.offset"]["bus1.offset"], result.quality("clock.servo")
+    before = offset.index < wait
+    np.testing.assert_allclose(offset[before], 30e-6 * offset.index[before])
+    assert offset[~before].abs().max() < 1e-12
+    assert (flags["bus1.error"] == before * Quality.UNSYNCHRONISED).all()
 
 
 def test_ptpd_slews_at_500_ppm_without_winding_up(run):
