@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import BaseModel
 
-from cosim import Block, Detector, Field, Hold, Input, Seconds, SettingError, Stream
+from cosim import Block, Detector, Field, Hold, Input, Quality, Seconds, SettingError, Stream
 from cosim.streams import TIME_TOLERANCE, Array, wrap_angle
 
 
@@ -27,7 +27,11 @@ def clock_fact(key: str, settings: BaseModel, servo: Stream) -> float:
     value = getattr(settings, key, None)
     if value is None and key not in servo.meta:
         where = key if hasattr(settings, key) else "inputs.servo"
-        raise SettingError(where, f"the servo stream does not state its clock's `{key}`.")
+        raise SettingError(
+            where,
+            f"the servo stream does not state its clock's `{key}`. On a real clock's log use "
+            "`clock-glr`, which estimates the noise by itself.",
+        )
     return float(servo.meta[key] if value is None else value)
 
 
@@ -54,7 +58,12 @@ class SignalReader:
 
     def read(self, servo: Block, frames: Block) -> Signals:
         """Call this with every pair of blocks, in order."""
-        adjustment = np.vstack([self._last_adjustment, servo.values.take(self._adjustments, 1)])
+        # A servo that is not locked may step its clock, and a log does not say by how much.
+        unlocked = servo.quality & np.uint16(Quality.UNSYNCHRONISED) != 0
+        # In holdover there is no error, and the adjustment is still the true one.
+        unlocked[:, self._adjustments] &= ~servo.missing[:, self._errors]
+        values = np.where(unlocked, np.nan, servo.values) if unlocked.any() else servo.values
+        adjustment = np.vstack([self._last_adjustment, values.take(self._adjustments, 1)])
         self._last_adjustment = adjustment[-1:]
         lag = np.empty((len(servo), 0))
         if self._angles is not None:
@@ -63,7 +72,7 @@ class SignalReader:
             angle[1:][servo.delivered - held.delivered > self._interval - TIME_TOLERANCE] = np.nan
             self._last_angle = angle[-1:]
             lag = wrap_angle(angle[:-1] - angle[1:]) / self._radians_per_second
-        return Signals(servo.values.take(self._errors, 1), adjustment[:-1] * self._interval, lag)
+        return Signals(values.take(self._errors, 1), adjustment[:-1] * self._interval, lag)
 
 
 class ClockDetector(Detector):
