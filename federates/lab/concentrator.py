@@ -10,7 +10,9 @@ from statistics import median_high, median_low
 import numpy as np
 
 from cosim import Block
+from cosim.formats.c37118.frames import Frame
 from cosim.formats.c37118.layout import Layout, merged
+from cosim.formats.c37118.leap_seconds import LeapSeconds
 from cosim.streams import Array
 from federates.lab.receiver import Arrival
 
@@ -43,6 +45,7 @@ class Concentrator:
         self._firsts: dict[int, Arrival] = {}
         self._longest_period = max(1 / (layout.stream.rate or self._rate) for layout in layouts)
         self._next = 0
+        self._leap = LeapSeconds()
         self._second = self._first_tick = 0
         # The monotonic time at which sample 0 came, as the recent frames imply it.
         self._origin: float | None = None
@@ -90,7 +93,8 @@ class Concentrator:
 
     def _file(self, source: int, arrival: Arrival) -> None:
         assert self._origin is not None
-        tick = round(arrival.since(self._second) * self._rate) - self._first_tick
+        leap = self._leap.correction(source, arrival.frame, arrival.layout.configuration.time_base)
+        tick = round((arrival.since(self._second) + leap) * self._rate) - self._first_tick
         origin = arrival.moment - tick / self._rate
         if abs(origin - self._origin) > _MISTIMED + self._wait:
             self.counts["frames_mistimed"] += 1
@@ -117,18 +121,19 @@ class Concentrator:
             self._next = last + 1
             if self._earliest < math.inf:
                 self._origin, self._earliest = self._earliest, math.inf
-        groups: dict[tuple[int, Layout], dict[int, bytes]] = defaultdict(dict)
+        groups: dict[tuple[int, Layout], dict[int, Frame]] = defaultdict(dict)
         for row, sample in enumerate(samples):
             for source, arrival in sample.items():
-                groups[source, arrival.layout][row] = arrival.frame.body
+                groups[source, arrival.layout][row] = arrival.frame
         blank = np.zeros((len(ticks), len(self.stream)))
         block = self.stream.block(ticks / self._rate, blank, missing=True)
-        for (source, layout), bodies in groups.items():
+        for (source, layout), frames in groups.items():
             # After a change of configuration, channels are still found by their names.
             columns = np.array([self._columns[source].get(n, -1) for n in layout.stream.names])
             known = columns >= 0
-            cells = np.ix_(np.array([*bodies]), columns[known])
-            values, quality = layout.decode(list(bodies.values()))
+            cells = np.ix_(np.array([*frames]), columns[known])
+            clocks = [frame.time_quality for frame in frames.values()]
+            values, quality = layout.decode([frame.body for frame in frames.values()], clocks)
             block.values[cells], block.quality[cells] = values[:, known], quality[:, known]
         self.counts["samples_absent"] += sum(not sample for sample in samples)
         return block

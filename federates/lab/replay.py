@@ -2,24 +2,32 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Literal
+from dataclasses import fields
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import BeforeValidator, WithJsonSchema
 
 from cosim import Block, Federate, Field, SettingError, Stream
 from cosim.errors import suggest
 from cosim.formats.recordings import read_recording
+from cosim.formats.recordings.options import Options
 from cosim.results import Run
 from cosim.settings import ExistingPath
 from cosim.streams import TIME_TOLERANCE
 from federates.lab.outputs import check_output_name
 from federates.lab.placement import Placed, Placement, check_per_unit
+from federates.names import Name
+
+_OPTIONS = [option.name for option in fields(Options)]
+# YAML makes a number of -5, and a date of 2000-01-01.
+_Text = Annotated[str, BeforeValidator(str), WithJsonSchema({"type": ["number", "string"]})]
 
 
 class Replay(Federate):
     """Plays a recording, or the streams of a finished run, in place of a grid.
 
-    A capture, a COMTRADE file or a table comes out as `frames`, and a `ptp4l` log as `servo`. A
+    A capture, a COMTRADE file or a table comes out as `frames`, and a linuxptp log as `servo`. A
     run's streams keep their names, so `pmu.frames` is `frames` here. Each is played as its readers
     got it, after every interceptor. The truth and the labels are never played, and the run's
     attacks go to scoring.
@@ -36,6 +44,23 @@ class Replay(Federate):
         angles: Literal["deg", "rad"] | None = Field(
             None, description="The unit of a table's angles, if its header does not say"
         )
+        time_column: Name | None = Field(
+            None, description="The heading of a table's time, or its position counted from 1"
+        )
+        time_unit: _Text | None = Field(
+            None, description="ns, ticks, us, ms, s, min, h, days, or as in 20 ms or 1/30 s"
+        )
+        epoch: _Text | None = Field(
+            None, description="What a table's times count from: unix, gps, ntp, a date and others"
+        )
+        date_order: Literal["day-first", "month-first", "year-first"] | None = Field(
+            None, description="For a date such as 05/03/2024"
+        )
+        utc_offset: _Text | None = Field(
+            None, description="Hours by which the file's clock is ahead of UTC, as in -5 or +05:30"
+        )
+        encoding: Name | None = Field(None, description="The code page, such as gbk or cp1251")
+        clock: Name | None = Field(None, description="The one clock to play from a log")
 
     settings: Settings
 
@@ -53,12 +78,13 @@ class Replay(Federate):
     def _open_recording(self) -> float:
         if self.settings.streams is not None:
             raise SettingError("streams", "this chooses among a run's streams; a file has one.")
-        recording = read_recording(self.settings.source, self.settings.angles)
+        options = {key: getattr(self.settings, key) for key in _OPTIONS}
+        recording = read_recording(self.settings.source, **options)
         placement = Placement(self, recording.block.stream)
         block = placement.apply(recording.block)
         if self.settings.case:
             check_per_unit(block)
-        self.notes += recording.notes
+        self.notes += recording.notes + recording.reading
         self.summary["unlabelled"] = True
         name = "servo" if len(block.stream.find("adjustment")) else "frames"
         self.outputs[name] = block.stream
@@ -67,7 +93,7 @@ class Replay(Federate):
         return float(block.delivered[-1])
 
     def _open_run(self) -> float:
-        for key in ("case", "frequency", "accept", "rename", "angles"):
+        for key in ("case", "frequency", "accept", "rename", *_OPTIONS):
             if getattr(self.settings, key):
                 raise SettingError(key, "this is for a recording; a run is played as it was.")
         run = Run(self.settings.source)

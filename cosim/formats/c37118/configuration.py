@@ -63,8 +63,8 @@ class Configuration:
         return b"".join(parts) + struct.pack(">h", self.data_rate)
 
     @classmethod
-    def unpack(cls, body: bytes) -> "Configuration":
-        reader = _Reader(body)
+    def unpack(cls, body: bytes, encoding: str | None = None) -> "Configuration":
+        reader = _Reader(body, encoding or "latin-1")
         time_base, count = reader.take("IH")
         stations = tuple(reader.station() for _ in range(count))
         (data_rate,) = reader.take("h")
@@ -78,15 +78,16 @@ def _name(text: str) -> bytes:
 
 
 class _Reader:
-    def __init__(self, body: bytes) -> None:
-        self._body, self._place = body, 0
+    def __init__(self, body: bytes, encoding: str) -> None:
+        self._body, self._place, self._encoding = body, 0, encoding
 
     def take(self, layout: str) -> tuple[int, ...]:
         return struct.unpack(">" + layout, self._bytes(struct.calcsize(">" + layout)))
 
     def names(self, count: int) -> tuple[str, ...]:
         fields = (self._bytes(NAME_LENGTH) for _ in range(count))
-        return tuple(field.partition(b"\0")[0].decode("latin-1").strip() for field in fields)
+        names = (field.partition(b"\0")[0] for field in fields)
+        return tuple(name.decode(self._encoding, "replace").strip() for name in names)
 
     def station(self) -> Station:
         (name,) = self.names(1)

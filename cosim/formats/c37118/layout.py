@@ -11,6 +11,8 @@ from cosim.streams import MISSING, Array, Channel, Quality, Stream
 
 CONFIGURATION_CHANGED = 0x0400
 _UNUSABLE, _PMU_ERROR, _UNSYNCHRONISED, _MODIFIED = 0x8000, 0x4000, 0x2000, 0x0200
+_CLOCK_CODE = 0x0F  # in FRACSEC's top byte: n is an error within 10^(n-10) s, and 15 a failure
+_TOO_COARSE = 6  # the code for 100 µs, where 26 µs already make 1% of vector error
 _ABSENT = -0x8000  # what an integer reads where there is no value
 _FLOAT, _SIGNED, _UNSIGNED = ">f4", ">i2", ">u2"
 
@@ -20,7 +22,8 @@ class Layout:
 
     A phasor called NAME at STATION gives `STATION.NAME.vm` and `.va`, or `.im` and `.ia`; one
     called just V gives `STATION.vm`. A digital bit is `STATION.NAME.status`, or `.closed` if a
-    current has the same name. `version` decides which bits of STAT exist.
+    current has the same name. `version` decides which bits of STAT are written. All are read,
+    because devices of 2011 send their data frames as version 1 too.
     """
 
     def __init__(self, configuration: Configuration, version: int = 2) -> None:
@@ -51,8 +54,11 @@ class Layout:
             places = starts[numbers, None] + np.arange(np.dtype(kind).itemsize)
             self._groups[kind] = numbers, places.ravel()
 
-    def decode(self, bodies: Sequence[bytes]) -> tuple[Array, Array]:
-        """Return the values and flags of frames whose bodies are `size` bytes long."""
+    def decode(self, bodies: Sequence[bytes], clocks: Sequence[int] = ()) -> tuple[Array, Array]:
+        """Return the values and flags of frames whose bodies are `size` bytes long.
+
+        `clocks` has each frame's time quality, the top byte of FRACSEC.
+        """
         raw = np.frombuffer(b"".join(bodies), np.uint8).reshape(len(bodies), self.size)
         numbers = np.empty((len(bodies), len(self._fields)))
         with np.errstate(invalid="ignore"):
@@ -70,11 +76,12 @@ class Layout:
         columns, bits = list(self._bits), np.array(list(self._bits.values()), int)
         values[:, columns] = values[:, columns].astype(int) >> bits & 1
         stat = numbers[:, self._stats].astype(np.uint16)
-        flags = stat & np.uint16(self._time_fields)
+        flags = stat & np.uint16(Quality.UNLOCKED_TIME | Quality.TIME_ERROR)
         flags[stat & (_UNUSABLE | _PMU_ERROR) != 0] |= np.uint16(Quality.INVALID)
         flags[stat & _UNSYNCHRONISED != 0] |= np.uint16(Quality.UNSYNCHRONISED)
-        if self._version > 1:
-            flags[stat & _MODIFIED != 0] |= np.uint16(Quality.SUBSTITUTED)
+        flags[stat & _MODIFIED != 0] |= np.uint16(Quality.SUBSTITUTED)
+        if any(clocks):
+            flags = _with_time_quality(flags, np.array(clocks)[:, None] & _CLOCK_CODE)
         # Digital words have no mark of their own for a station that a concentrator has filled in.
         flags[(stat & _UNUSABLE != 0) & np.isnan(values[:, self._frequencies])] = MISSING
         quality = flags[:, self._owners] | np.isnan(values) * MISSING
@@ -170,6 +177,24 @@ class Layout:
                 quantity = "closed" if name in currents else "status"
                 part = word(name) or f"bit{number}"
                 self._channel(f"{label}.{part}.{quantity}", "", source, float(name in currents))
+
+
+def _with_time_quality(flags: Array, codes: Array) -> Array:
+    """Add what FRACSEC says of the sender's clock to the flags of its stations.
+
+    A concentrator gives the code of its worst PMU. So where a station's STAT owns up to a lost
+    clock, the code is that station's and the others keep their flags.
+    """
+    unsynchronised, field = np.uint16(Quality.UNSYNCHRONISED), np.uint16(Quality.TIME_ERROR)
+    owning = flags & unsynchronised != 0
+    meant = (codes > 0) & np.where(
+        owning.any(axis=1, keepdims=True), owning & (flags & field == 0), True
+    )
+    # A failure adds nothing to what such a station has said.
+    meant &= ~(owning & (codes == _CLOCK_CODE))
+    error = np.maximum(flags & field, (codes - 2).clip(1, 7) << 6)
+    marked = flags & ~field | error | (codes >= _TOO_COARSE) * unsynchronised
+    return np.where(meant, marked, flags).astype(np.uint16)
 
 
 def time_quality(quality: Array) -> Array:

@@ -1,41 +1,70 @@
 """Reads what was recorded in the field or in a lab as a stream."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
-from cosim.formats.recordings.recording import Recording, check_size, read_lines, refusal
+from cosim.formats.recordings.options import Options
+from cosim.formats.recordings.recording import (
+    Recording,
+    check_size,
+    frequency_notes,
+    read_lines,
+    refusal,
+)
+from cosim.formats.text import how_to_give
 from cosim.streams import Block
 
 _PACKED = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")
+_LOG = re.compile(r"master offset +[-+]?\d|(ptp4l|phc2sys|ts2phc)(\[|: \[)")
+# The options that each kind of file has a use for.
+_OPTIONS = {
+    "a capture": {"encoding"},
+    "a Parquet file": set(),
+    "COMTRADE": {"encoding", "date_order", "utc_offset"},
+    "a log": {"encoding", "clock"},
+    "a table": set(Options.__annotations__) - {"clock"},
+}
 
 
-def read_recording(path: Path, angles: str | None = None) -> Recording:
-    """Read a capture, COMTRADE, a table, a `ptp4l` log or one of our Parquet files.
+def read_recording(path: Path, angles: str | None = None, **given: str | None) -> Recording:
+    """Read a capture, COMTRADE, a table, a linuxptp log or one of our Parquet files.
 
-    `angles` is `deg` or `rad`, for a table that does not say. Raises `InputError`.
+    `angles` and the other arguments are those of `Options`, and raise `SettingError` if they make
+    no sense. A file that cannot be read raises `InputError`.
     """
-    from cosim.formats.recordings import capture, comtrade, packets, ptp4l, table
+    options = Options(angles, **given)
+    notes: list[str] = []
+    # Whatever overflows is not finite, and is then marked as missing.
+    with np.errstate(all="ignore"):
+        kind, recording = _read(path, options, notes)
+        notes += recording.notes + frequency_notes(recording.block)
+    unused = [option for option in options.given if option not in _OPTIONS[kind]]
+    notes += [f"{how_to_give(option)} has no effect on {kind}." for option in unused]
+    return Recording(recording.block, notes, recording.reading)
+
+
+def _read(path: Path, options: Options, notes: list[str]) -> tuple[str, Recording]:
+    from cosim.formats.recordings import capture, comtrade, linuxptp, packets, table
 
     try:
         with path.open("rb") as file:
             magic = file.read(4)
     except OSError as error:
         raise refusal(path, f"cannot be read: {error.strerror}.") from error
-    # Whatever overflows is not finite, and is then marked as missing.
-    with np.errstate(all="ignore"):
-        if magic in packets.MAGICS:
-            return capture.read_capture(path)
-        if magic == b"PAR1":
-            return _read_parquet(path)
-        if path.suffix.lower() in (".cfg", ".cff", ".dat") and _is_comtrade(path):
-            return comtrade.read_comtrade(path)
-        if magic.startswith(_PACKED):
-            raise refusal(path, "is an archive or a workbook. Unpack it, or save it as CSV.")
-        text = read_lines(path)
-        if "master offset" in text or "ptp4l[" in text:
-            return ptp4l.read_ptp4l(path, text)
-        return table.read_table(path, text, angles)
+    if magic in packets.MAGICS:
+        return "a capture", capture.read_capture(path, options.encoding)
+    if magic == b"PAR1":
+        return "a Parquet file", _read_parquet(path)
+    if path.suffix.lower() in (".cfg", ".cff", ".dat") and _is_comtrade(path):
+        return "COMTRADE", comtrade.read_comtrade(path, options)
+    if magic.startswith(_PACKED):
+        raise refusal(path, "is an archive or a workbook. Unpack it, or save it as CSV.")
+    text = read_lines(path, options.encoding, notes)
+    if _LOG.search(text):
+        return "a log", linuxptp.read_log(path, text, options.clock)
+    return "a table", table.read_table(path, text, options)
 
 
 def _is_comtrade(path: Path) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from cosim.formats.c37118.configuration import Configuration
 from cosim.formats.c37118.frames import Frame, FrameError, Kind, Splitter
 from cosim.formats.c37118.layout import Layout, merged
+from cosim.formats.c37118.leap_seconds import LeapSeconds
 from cosim.formats.recordings.packets import Payload, payloads
 from cosim.formats.recordings.recording import (
     Recording,
@@ -20,6 +21,8 @@ from cosim.formats.recordings.recording import (
     repeated_note,
     utc_text,
 )
+from cosim.formats.text import how_to_give
+from cosim.streams import Array, Block, Quality
 
 _Source = tuple[bytes, int, int]  # the sender's address and port, and the stream's ID
 
@@ -33,10 +36,10 @@ class _Stretch:
     packets: list[int] = field(default_factory=list)
 
 
-def read_capture(path: Path) -> Recording:
+def read_capture(path: Path, encoding: str | None = None) -> Recording:
     """Frames are found on any port. Each goes to the sample that its own time stamp names."""
     notes: list[str] = []
-    sources = _gather(path, notes)
+    sources = _gather(path, encoding, notes)
     parts = [
         (source, stretch.layout, stretch)
         for source, stretches in sources.items()
@@ -50,11 +53,7 @@ def read_capture(path: Path) -> Recording:
     rate = stream.rate
     assert rate
     zero = min(frame.second for _, _, stretch in parts for frame in stretch.frames)
-    times = []
-    for _, layout, stretch in parts:
-        base = layout.configuration.time_base
-        time = np.array([frame.second - zero + frame.fraction / base for frame in stretch.frames])
-        times.append(time)
+    times = _times(parts, zero, notes)
     ticks = [np.rint(time * rate).astype(np.int64) for time in times]
     known, rows = np.unique(np.concatenate(ticks), return_index=True)
     packets = [packet for _, _, stretch in parts for packet in stretch.packets]
@@ -70,7 +69,8 @@ def read_capture(path: Path) -> Recording:
         samples, kept = samples[fresh], kept[fresh]
         taken[source][samples] = True
         repeats += np.delete(stretch.packets, kept).tolist()
-        values, quality = layout.decode([frame.body for frame in stretch.frames])
+        clocks = [frame.time_quality for frame in stretch.frames]
+        values, quality = layout.decode([frame.body for frame in stretch.frames], clocks)
         cells = np.ix_(samples, chosen)
         block.values[cells], block.quality[cells] = values[kept], quality[kept]
     if repeats:
@@ -78,7 +78,51 @@ def read_capture(path: Path) -> Recording:
     notes += moved_notes(np.concatenate(times), rate)
     if count > len(known):
         notes.append(f"{count - len(known)} samples are absent, and are marked as missing.")
-    return Recording(block, notes)
+    if encoding is None and not "".join(stream.names).isascii():
+        notes.append(
+            f"names are read as Latin-1. For another code page, give {how_to_give('encoding')}."
+        )
+    return Recording(
+        block, notes + _flag_notes(block), ["The time is each frame's SOC and FRACSEC."]
+    )
+
+
+def _times(
+    parts: Sequence[tuple[_Source, Layout, _Stretch]], zero: int, notes: list[str]
+) -> list[Array]:
+    """Return the seconds from the SOC `zero` to each part's frames, with a leap second counted."""
+    times = [np.empty(len(stretch.frames)) for _, _, stretch in parts]
+    arrivals = sorted(
+        (packet, part, row)
+        for part, (_, _, stretch) in enumerate(parts)
+        for row, packet in enumerate(np.maximum.accumulate(stretch.packets).tolist())
+    )
+    leap = LeapSeconds()
+    for _, part, row in arrivals:
+        source, layout, stretch = parts[part]
+        frame, base = stretch.frames[row], layout.configuration.time_base
+        second = frame.second + leap.correction(source, frame, base)
+        times[part][row] = second - zero + frame.fraction / base
+    if leap.second is not None:
+        notes.append(
+            f"a leap second was {'added' if leap.step > 0 else 'deleted'} at SOC {leap.second}. "
+            "The stream's time runs evenly through it."
+        )
+    return times
+
+
+def _flag_notes(block: Block) -> list[str]:
+    meanings = {
+        Quality.INVALID: "invalid",
+        Quality.UNSYNCHRONISED: "not synchronised",
+        Quality.SUBSTITUTED: "modified",
+    }
+    counts = {flag: (block.quality & np.uint16(flag)).any(axis=1).sum() for flag in meanings}
+    return [
+        f"in {count} samples a device flags its data as {meanings[flag]}."
+        for flag, count in counts.items()
+        if count
+    ]
 
 
 def _attributed(heard: Sequence[tuple[Payload, Frame]]) -> Iterator[tuple[_Source, Payload, Frame]]:
@@ -99,7 +143,7 @@ def _attributed(heard: Sequence[tuple[Payload, Frame]]) -> Iterator[tuple[_Sourc
         yield (host, own, idcode), payload, frame
 
 
-def _gather(path: Path, notes: list[str]) -> dict[_Source, list[_Stretch]]:
+def _gather(path: Path, encoding: str | None, notes: list[str]) -> dict[_Source, list[_Stretch]]:
     """Sort frames by source, and each source's by configuration."""
     splitters: dict[Any, Splitter] = defaultdict(Splitter)
     heard: list[tuple[Payload, Frame]] = []
@@ -119,7 +163,7 @@ def _gather(path: Path, notes: list[str]) -> dict[_Source, list[_Stretch]]:
             key = (frame.body, frame.version)
             try:
                 if key not in layouts:
-                    layouts[key] = Layout(Configuration.unpack(frame.body), frame.version)
+                    layouts[key] = Layout(Configuration.unpack(frame.body, encoding), frame.version)
             except FrameError as error:
                 unusable[f"frames from {payload.sender} were left out: {error}."] += 1
                 continue

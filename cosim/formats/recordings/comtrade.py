@@ -3,15 +3,18 @@
 import math
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cosim.formats.names import word
-from cosim.formats.recordings.headings import SCALES
+from cosim.formats.recordings.comtrade_configuration import (
+    BINARY_NUMBERS,
+    Configuration,
+    read_configuration,
+)
+from cosim.formats.recordings.options import Options
 from cosim.formats.recordings.recording import (
     Recording,
     check_size,
@@ -22,9 +25,9 @@ from cosim.formats.recordings.recording import (
     regular,
     utc_text,
 )
-from cosim.streams import Array, Block, Channel, Stream
+from cosim.formats.text import decode_data
+from cosim.streams import Array, Block, Stream
 
-_NUMBERS = {"BINARY": "<i2", "BINARY32": "<i4", "FLOAT32": "<f4"}
 _LARGEST = 2**31 - 1
 _NO_STAMP = 2**32 - 1
 _SECTION = re.compile(rb"--- *file type: *(CFG|INF|HDR|DAT)[^\r\n]*---[ \t]*\r?\n", re.IGNORECASE)
@@ -105,133 +108,66 @@ def _field(text: str) -> str:
     return re.sub(r"[,\r\n]", "_", text)
 
 
-@dataclass
-class _Configuration:
-    channels: list[Channel] = field(default_factory=list)
-    gains: list[float] = field(default_factory=list)
-    offsets: list[float] = field(default_factory=list)
-    rates: list[tuple[float, int]] = field(default_factory=list)  # each with its last sample
-    meta: dict[str, Any] = field(default_factory=dict)
-    revision: str = "1991"
-    form: str = "ASCII"
-    tick: float = 1e-6  # s in one unit of a time stamp
-
-
-class _Lines:
-    """The lines of a configuration, which knows what it was reading when that went wrong."""
-
-    def __init__(self, text: str) -> None:
-        self._lines = text.replace("\x1a", "").split("\n")
-        self.number, self.expected = 0, ""
-
-    def take(self, expected: str, least: int = 1) -> list[str]:
-        line = self._lines[self.number] if self.number < len(self._lines) else ""
-        self.number, self.expected = self.number + 1, f'{expected}, not "{line.strip()[:60]}"'
-        fields = [part.strip() for part in line.split(",")]
-        if len(fields) < least:
-            raise ValueError
-        return fields
-
-
-def _finite(text: str) -> float:
-    if not abs(number := float(text or 0)) < 1e100:
-        raise ValueError
-    return number
-
-
-def _name(station: str, label: str, fallback: str) -> str:
-    parts = [part for part in map(word, label.split(".")) if part] or [fallback]
-    return ".".join(parts if len(parts) > 1 else [station, *parts])
-
-
-def _parse(lines: _Lines) -> _Configuration:
-    found = _Configuration()
-    title = lines.take("the station and the device", 2)
-    station = word(title[0]) or "station"
-    found.revision = title[2] if len(title) > 2 and title[2] else "1991"
-    counts = lines.take("the channel counts, as in 8,6A,2D", 3)
-    analogs, statuses = int(counts[1].rstrip("Aa")), int(counts[2].rstrip("Dd"))
-    if min(analogs, statuses) < 0 or analogs + statuses != int(counts[0]):
-        raise ValueError
-    for number in range(1, analogs + 1):
-        fields = lines.take(f"analog channel {number}", 10)
-        unit, factor = SCALES.get(fields[4].lower(), (fields[4], 1.0))
-        if len(fields) > 12 and fields[12].upper() == "S":
-            factor *= _finite(fields[10]) / _finite(fields[11])
-        found.channels.append(Channel(_name(station, fields[1], f"analog{number}"), unit))
-        found.gains.append(_finite(fields[5]) * factor)
-        found.offsets.append(_finite(fields[6]) * factor)
-    for number in range(1, statuses + 1):
-        fields = lines.take(f"status channel {number}", 3)
-        name = _name(station, fields[1], f"status{number}")
-        found.channels.append(Channel(name, "", float(fields[-1] == "1")))
-    if nominal := _finite(lines.take("the line frequency")[0]):
-        found.meta["nominal_hz"] = nominal
-    for _ in range(int(lines.take("the number of sampling rates")[0]) or 1):
-        rate, last = lines.take("a sampling rate and its last sample", 2)[:2]
-        found.rates.append((_finite(rate), int(last)))
-        if not (found.rates[-1][0] == 0 or 1e-9 < found.rates[-1][0] < 1e12):
-            raise ValueError
-    if not found.rates:
-        raise ValueError
-    date, clock = lines.take("the date and time of the first sample", 2)[:2]
-    lines.take("the date and time of the trigger", 2)
-    found.form = lines.take("ASCII, BINARY, BINARY32 or FLOAT32")[0].upper()
-    if found.form not in ("ASCII", *_NUMBERS):
-        raise ValueError
-    found.tick = 1e-9 if len(clock.partition(".")[2]) > 6 else 1e-6
-    found.tick *= _finite(lines.take("the time multiplier")[0]) or 1
-    # Only the 2013 revision says how far its clock is from UTC.
-    zone = re.fullmatch(r"([-+]?)(\d\d?)(?:h(\d\d))?", lines.take("the time code")[0])
-    if zone and (moment := re.fullmatch(r"(\d\d?):(\d\d?):(\d\d?\.?\d*)", clock)):
-        ahead = (int(zone[2]) * 3600 + int(zone[3] or 0) * 60) * (-1 if zone[1] == "-" else 1)
-        lines.expected = f'a date as dd/mm/yyyy four lines above, not "{date[:20]}"'
-        day = datetime.strptime(date, "%d/%m/%Y").replace(tzinfo=UTC).timestamp()
-        seconds = int(moment[1]) * 3600 + int(moment[2]) * 60 + float(moment[3])
-        found.meta |= utc_text(day + seconds - ahead)
-    return found
-
-
-def read_comtrade(path: Path) -> Recording:
+def read_comtrade(path: Path, options: Options) -> Recording:
     """Read a .cff file, or a .cfg with its .dat. Values are primary, in V, A and rad."""
     body: bytes | None = None
+    notes: list[str] = []
     if path.suffix.lower() == ".cff":
         pieces = _SECTION.split(read_bytes(path), maxsplit=4)
         sections = dict(zip(map(bytes.upper, pieces[1::2]), pieces[2::2], strict=True))
         if not {b"CFG", b"DAT"} <= set(sections):
             raise refusal(path, "needs a CFG section and a DAT section.")
-        text, body, data = sections[b"CFG"].decode(errors="replace"), sections[b"DAT"], path
+        text = decode_data(sections[b"CFG"], options.encoding, notes)
+        body, data = sections[b"DAT"], path
     else:
         path, data = _sibling(path, ".cfg"), _sibling(path, ".dat")
-        text = read_lines(path)
-    lines = _Lines(text)
-    try:
-        found = _parse(lines)
-    except (ValueError, ZeroDivisionError):
-        line = lines.number + (body is not None)
-        raise refusal(path, f"expected {lines.expected}.", line) from None
+        text = read_lines(path, options.encoding, notes)
+    found = read_configuration(path, text, options, above=int(body is not None))
+    notes += found.notes
     if found.form == "ASCII":
-        text = read_lines(data) if body is None else body.decode(errors="replace")
+        text = read_lines(data, None, notes) if body is None else decode_data(body, None, notes)
         stamps, values = _ascii_samples(data, text, found)
     else:
         stamps, values = _binary_samples(data, read_bytes(data) if body is None else body, found)
-    promised, notes = found.rates[-1][1], []
-    if len(values) != promised:
+    if len(values) != (promised := found.rates[-1][1]):
         notes.append(f"the configuration promises {promised} samples, and there are {len(values)}.")
     analogs = len(found.gains)
+    notes += _value_notes(values[:, :analogs], found)
     values[:, :analogs] = values[:, :analogs] * found.gains + found.offsets
-    rates = np.array([rate for rate, _ in found.rates])
+    rates, start = np.array([rate for rate, _ in found.rates]), found.start
     if rates.all():
         ends = [min(max(last, 0), len(values)) for _, last in found.rates]
         segment = np.searchsorted(ends, np.arange(len(values)), "right").clip(0, len(ends) - 1)
         time = np.cumsum(1 / rates[segment])
+        timing = f"The time follows from the sampling rate{'s' * (len(set(rates)) > 1)}."
     else:
         time = stamps * found.tick
+        timing = f"The time is each sample's stamp, in steps of {found.tick:g} s."
+        # The stream starts at its first sample, which need not have the stamp zero.
+        start = None if start is None or not len(time) else start + time.min()
     steady = float(rates[0]) if rates.all() and len(set(rates)) == 1 else None
-    stream = described(found.channels, values, steady, found.meta)
+    meta = found.meta | ({} if start is None else utc_text(start))
+    stream = described(found.channels, values, steady, meta)
     block = stream.block(time, values, missing=~np.isfinite(values))
     recording = regular(data, block, lambda row: f"sample {row + 1}")
-    return replace(recording, notes=notes + recording.notes)
+    return Recording(recording.block, notes + recording.notes, [timing, *found.reading])
+
+
+def _value_notes(unscaled: Array, found: Configuration) -> list[str]:
+    low, high = np.array(found.ranges).reshape(-1, 2).T
+    notes = []
+    for doubtful, what in (
+        (np.isnan(unscaled), "are marked as missing"),
+        (
+            (unscaled < low - 1) | (unscaled > high + 1),
+            "lie beyond the declared range, and are kept",
+        ),
+    ):
+        if doubtful.any():
+            row, column = np.argwhere(doubtful)[0]
+            first = f"sample {row + 1} of {found.channels[column].name}"
+            notes.append(f"{doubtful.sum()} values {what}, the first at {first}.")
+    return notes
 
 
 def _sibling(path: Path, suffix: str) -> Path:
@@ -255,7 +191,7 @@ def _check_sequence(path: Path, numbers: Array, place: Callable[[int], str]) -> 
         )
 
 
-def _ascii_samples(path: Path, text: str, found: _Configuration) -> tuple[Array, Array]:
+def _ascii_samples(path: Path, text: str, found: Configuration) -> tuple[Array, Array]:
     width, rows, lines = 2 + len(found.channels), [], []
     for number, line in enumerate(text.replace("\x1a", "").split("\n"), 1):
         if not line.strip(", \t\r"):
@@ -274,14 +210,19 @@ def _ascii_samples(path: Path, text: str, found: _Configuration) -> tuple[Array,
     if all(rate for rate, _ in found.rates):
         _check_sequence(path, table[:, 0], lambda row: f"line {lines[row]}")
     analog = table[:, 2 : 2 + len(found.gains)]
-    if found.revision != "2013":
-        analog[analog == (999999 if found.revision == "1991" else 99999)] = np.nan
+    # Each older revision has its mark for a missing value, and recorders use them in the others.
+    highest = np.array([high for _, high in found.ranges])
+    for mark, revisions in ((999999, ("1991",)), (99999, ("1997", "1999", "2000", "2001"))):
+        analog[(analog == mark) & ((found.revision in revisions) | (highest < mark))] = np.nan
     return table[:, 1], table[:, 2:]
 
 
-def _binary_samples(path: Path, data: bytes, found: _Configuration) -> tuple[Array, Array]:
+def _binary_samples(path: Path, data: bytes, found: Configuration) -> tuple[Array, Array]:
     analogs = len(found.gains)
-    record = _record(analogs, len(found.channels) - analogs, _NUMBERS[found.form])
+    record = _record(analogs, len(found.channels) - analogs, BINARY_NUMBERS[found.form])
+    promised = max(found.rates[-1][1], 0) * record.itemsize
+    if not data[promised:].strip(b"\x1a\0"):
+        data = data[:promised]  # a serial transfer fills its last block
     rows = np.frombuffer(data, record, len(data) // record.itemsize)
     check_size(path, len(rows), len(found.channels))
     # Sample numbers that do not count up show that the rows are not as wide as was declared.
@@ -290,7 +231,7 @@ def _binary_samples(path: Path, data: bytes, found: _Configuration) -> tuple[Arr
     if found.form == "FLOAT32":
         values[np.abs(values) >= np.finfo(np.float32).max] = np.nan
     else:
-        values[values == np.iinfo(_NUMBERS[found.form]).min] = np.nan
+        values[values == np.iinfo(BINARY_NUMBERS[found.form]).min] = np.nan
     bit = np.arange(len(found.channels) - analogs)
     status = rows["status"][:, bit // 16] >> (bit % 16) & 1
     return np.where(rows["stamp"] == _NO_STAMP, np.nan, rows["stamp"]), np.hstack([values, status])

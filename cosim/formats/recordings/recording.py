@@ -1,8 +1,9 @@
 """What every reader of recordings returns, and how ragged samples become a regular stream."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from cosim.errors import InputError, Problem
 from cosim.formats import limits
 from cosim.formats.names import distinct
-from cosim.formats.text import read_text
+from cosim.formats.text import decode_data, read_limited
 from cosim.streams import Array, Block, Channel, Stream
 
 # A recording is read into memory whole, so these are lower than the limits of a run.
@@ -20,6 +21,7 @@ TEXT_BYTES = 2**28
 VALUES = 200_000_000
 
 _USUAL_RATES = (1, 2, 4, 5, 10, 12, 15, 20, 24, 25, 30, 48, 50, 60, 100, 120, 200, 240)
+_MAINS, _NEAR_MAINS = np.array([50.0, 60.0]), 3.0  # Hz
 _OFF_GRID = 0.35  # of a period; 60 frames a second, rounded to hundredths, are up to 0.2 off
 
 
@@ -29,6 +31,7 @@ class Recording:
 
     block: Block
     notes: list[str] = field(default_factory=list)
+    reading: list[str] = field(default_factory=list)  # sentences on how the file was understood
 
 
 def refusal(path: Path, message: str, line: int | None = None) -> InputError:
@@ -44,10 +47,10 @@ def read_bytes(path: Path) -> bytes:
         raise refusal(path, f"cannot be read: {error.strerror}.") from error
 
 
-def read_lines(path: Path) -> str:
+def read_lines(path: Path, encoding: str | None, notes: list[str]) -> str:
     # Reading reserves as much memory as it is allowed. The margin is for a log that still grows.
     size = path.stat().st_size if path.is_file() else TEXT_BYTES
-    return read_text(path, min(size + 2**20, TEXT_BYTES))
+    return decode_data(read_limited(path, min(size + 2**20, TEXT_BYTES)), encoding, notes)
 
 
 def check_size(path: Path, samples: float, channels: int) -> None:
@@ -62,8 +65,9 @@ def check_size(path: Path, samples: float, channels: int) -> None:
 def utc_text(seconds: float) -> dict[str, str]:
     """Return the fact that says when time zero was, if a calendar can hold it."""
     try:
-        return {"start_utc": datetime.fromtimestamp(seconds, UTC).isoformat()}
-    except (ValueError, OverflowError, OSError):
+        moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds)
+        return {"start_utc": moment.isoformat()}
+    except (ValueError, OverflowError):
         return {}
 
 
@@ -106,9 +110,14 @@ def regular(path: Path, block: Block, place: Callable[[int], str]) -> Recording:
     if repeats := len(block) - len(rows):
         first = place(np.setdiff1d(np.arange(len(block)), rows)[0])
         if repeats > len(rows):
-            message = f"most times repeat, first at {first}. Export them with more decimals."
+            message = (
+                f"most times repeat, first at {first}. Export them with more decimals, and with "
+                "one row for each time."
+            )
             raise refusal(path, message)
         notes.append(repeated_note(repeats, first))
+    if (back := np.flatnonzero(np.diff(time) < 0)).size:
+        notes.append(f"the time goes back at {place(back[0] + 1)}, and the samples were sorted.")
     delay = (block.delivered - block.time)[rows]
     block = block.rows(rows)
     if not stream.rate:
@@ -150,6 +159,28 @@ def check_span(
             f"{place(row + 1)}. Correct that time, or split the file there.",
         )
     check_size(path, ticks[-1] - ticks[0] + 1, channels)
+
+
+def frequency_notes(block: Block) -> list[str]:
+    """Point out frequencies that no 50 or 60 Hz grid has: deviations, per-unit, or dropouts."""
+    far, dropouts = [], []
+    for column, channel in enumerate(block.stream.channels):
+        if channel.unit != "Hz" or not re.search(r"(?i)(freq[a-z]*|\bf)(_\d+)?$", channel.name):
+            continue
+        values = block.values[:, column][np.isfinite(block.values[:, column])]
+        if values.size and np.abs((median := np.median(values)) - _MAINS).min() > _NEAR_MAINS:
+            far.append(f"{channel.name} is about {median:.4g} Hz")
+        elif count := int((np.abs(values[:, None] - _MAINS).min(axis=1) > 2 * _NEAR_MAINS).sum()):
+            dropouts.append(f"{channel.name} has {count} values")
+    doubts = (
+        (far, ", which is not near 50 or 60 Hz. It may be a deviation, or in another unit"),
+        (dropouts, " far from 50 or 60 Hz. They may be dropouts, and are kept"),
+    )
+    return [
+        f"{found[0]}{doubt}" + (f"; so for {len(found) - 1} more channels." if found[1:] else ".")
+        for found, doubt in doubts
+        if found
+    ]
 
 
 def described(
