@@ -20,15 +20,20 @@ def batch(
     set: scenario.Overrides = (),
     workers: int | None = None,
     scheduler: str | None = None,
-    detectors: Sequence[str] = (),
+    detectors: Sequence[str | type] = (),
     overwrite: bool = False,
+    rescore: bool = False,
 ) -> Study:
-    """Run or resume a study, given as a path, a bundled name or a dictionary.
+    """Run, resume or extend a study, given as a path, a bundled name or a dictionary.
+
+    Its `scenario` may be a dictionary too, and any `use`, like each of `detectors`, a class. With
+    `rescore`, detectors that have changed since `out` was written are scored again.
 
     Local workers are new processes, so a script calls this under `if __name__ == "__main__":`.
     """
     progress = Progress()
-    checked = Design(design.read(source, set), progress, detectors)
-    scores = conduct(checked, out, workers, scheduler, overwrite, progress)
+    guests = [detectors] if isinstance(detectors, str | type) else detectors
+    checked = Design(design.read(source, set), progress, guests)
+    scores = conduct(checked, out, workers, scheduler, overwrite, progress, rescore)
     write_report(scores)
     return Study(scores.store.folder)

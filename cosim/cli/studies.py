@@ -32,8 +32,11 @@ def batch(
     ] = None,
     overrides: Overrides = None,
     overwrite: Overwrite = False,
+    rescore: Annotated[
+        bool, typer.Option("--rescore", help="Replace the scores of detectors that have changed.")
+    ] = False,
 ) -> None:
-    """Run a study, or resume the one in --out."""
+    """Run a study, or resume or extend the one in --out."""
     from cosim.report import study_page
     from cosim.results import WHOLE
     from cosim.study import design
@@ -42,7 +45,7 @@ def batch(
     try:
         with Bar("Runs") as bar:
             checked = design.Design(design.read(source, overrides or ()), bar, detector or ())
-            scores = conduct(checked, out, workers, scheduler, overwrite, bar)
+            scores = conduct(checked, out, workers, scheduler, overwrite, bar, rescore)
             study_page.write_report(scores)
     except KeyboardInterrupt:
         say("Interrupted. With the same --out, the command goes on from here.")
@@ -73,13 +76,16 @@ def export(
 ) -> None:
     """Write what the detectors saw as a labelled dataset."""
     from cosim.api.loading import load
-    from cosim.results.export import SUFFIXES
+    from cosim.results.export import NOT_FOR_TRAINING, SUFFIXES
     from cosim.results.export import export as write
     from cosim.study.results import Study
 
     by_suffix = {suffix: name for name, suffix in SUFFIXES.items()}
     chosen = form.lower() if form else by_suffix.get(out.suffix.lower(), "parquet")
     results = load(folder)
-    runs = results.run_folders() if isinstance(results, Study) else [results.folder]
+    dataset = results.dataset_folders() if isinstance(results, Study) else []
+    runs = dataset or (results.scored_folders() if isinstance(results, Study) else [results.folder])
     for path in write(folder, runs, chosen, out, stream or (), overwrite):
         say(f"Wrote {path}")
+    if not dataset:
+        say(NOT_FOR_TRAINING, "yellow")

@@ -22,6 +22,10 @@ _LABELS = (
     "attack on a clock marks angles and frequencies alone. `attacked` is 1 while any attack that "
     "can reach the stream is on. `run` is a position in `runs`."
 )
+NOT_FOR_TRAINING = (
+    "Studies score detectors on seeds such as these, and a detector that was trained on a seed has "
+    "seen its noise. For data to train on, export a study that has the key `dataset`."
+)
 
 
 @dataclass
@@ -30,7 +34,12 @@ class _Dataset:
 
     name: str
     source: Stream
+    split: str | None = None
     parts: list[tuple[int, Path, str]] = field(default_factory=list)  # number, folder, stage
+
+    @property
+    def title(self) -> str:
+        return f"{self.split}.{self.name}" if self.split else self.name
 
     @property
     def stream(self) -> Stream:
@@ -155,10 +164,10 @@ def export(
         raise InputError(Problem(message, str(folder)))
     suffix = SUFFIXES[form]
     if out.suffix.lower() == suffix:
-        paths = [out, *(out.with_name(f"{out.stem}.{d.name}{suffix}") for d in datasets[1:])]
+        paths = [out, *(out.with_name(f"{out.stem}.{d.title}{suffix}") for d in datasets[1:])]
         about = out.with_name(f"{out.name}.json")
     else:
-        paths, about = [out / f"{d.name}{suffix}" for d in datasets], out / "dataset.json"
+        paths, about = [out / f"{d.title}{suffix}" for d in datasets], out / "dataset.json"
     for path in [*paths, about]:
         if path.exists() and not overwrite:
             raise InputError(Problem("already exists. Replace it with --overwrite.", str(path)))
@@ -168,12 +177,18 @@ def export(
     files = {
         path.name: {
             "stream": dataset.name,
+            "split": dataset.split,
             "rate": dataset.source.rate,
             "units": {"time": "s"} | {c.name: c.unit for c in dataset.source.channels},
         }
         for dataset, path in zip(datasets, paths, strict=True)
     }
-    write_json(about, {"format": FORMAT, "labels": _LABELS, "files": files, "runs": runs})
+    seeds: dict[str, set[int]] = {}
+    for run in runs:
+        seeds.setdefault(run["split"], set()).add(run["seed"])
+    splits = {split: sorted(found) for split, found in seeds.items()}
+    use = {"warning": NOT_FOR_TRAINING} if None in splits else {"splits": splits}
+    write_json(about, {"format": FORMAT, "labels": _LABELS, **use, "files": files, "runs": runs})
     return [*paths, about]
 
 
@@ -186,6 +201,7 @@ def _gather(
     unseen = set(streams)
     for folder in folders:
         run = Run(folder)
+        split = run.summary.get("purpose", "").partition("dataset-")[2] or None
         named = {written: _stage(run, written) for written in streams}
         unseen -= {written for written, stage in named.items() if stage in run.streams}
         stages = [stage for stage in named.values() or _seen(run) if stage in run.streams]
@@ -193,13 +209,14 @@ def _gather(
             source, name = run.describe(stage), _chain(run, stage)[0]
             # Two stages of one stream in the same run are two datasets.
             rank = [other for other in stages if _chain(run, other)[0] == name].index(stage)
-            key = (name, rank, tuple(source.names), len(runs) * separate)
+            key = (name, split, rank, tuple(source.names), len(runs) * separate)
             if key not in datasets:
-                taken = sum(other[0] == name for other in datasets)
-                datasets[key] = _Dataset(f"{name}.{taken}" if taken else name, source)
+                taken = sum(other[:2] == key[:2] for other in datasets)
+                datasets[key] = _Dataset(f"{name}.{taken}" if taken else name, source, split)
             datasets[key].parts.append((len(runs), folder, stage))
         if stages:
             facts = {key: run.summary[key] for key in ("seed", "status", "versions")}
+            facts |= {"split": split, "drawn": run.summary.get("drawn", {})}
             scenario = (folder / "scenario.yaml").read_text("utf-8")
             runs.append({"name": folder.name, **facts, "streams": stages, "scenario": scenario})
     if unseen and folders:

@@ -13,6 +13,7 @@ import numpy as np
 from cosim.errors import InputError, Problem, suggest
 from cosim.formats import stream_files
 from cosim.formats.text import spreadsheet_original
+from cosim.results import notebook
 from cosim.results.intervals import COLUMNS, Interval, intervals
 from cosim.streams import Block, Stream
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 FORMAT = 1
 # The statuses of a run that came to its natural end.
 WHOLE = ("completed", "collapsed")
+_SHOWN = {"detected": "Detected", "missed": "Missed", "false_alarms": "False alarms", "auc": "AUC"}
 
 
 class Run:
@@ -34,6 +36,23 @@ class Run:
 
     def __repr__(self) -> str:
         return f"<Run {self.status} in {self.folder}: {', '.join(self.streams)}>"
+
+    def _repr_html_(self) -> str:
+        """Show the outcome and each detector's counts in Jupyter."""
+        summary = self.summary
+        outcome = f"Seed {summary.get('seed')}, {self.status}"
+        outcome += f" at {summary['simulated_s']:g} s" if "simulated_s" in summary else ""
+        lines = [
+            summary.get("description", ""),
+            f"{outcome}: {summary['cause']}" if summary.get("cause") else f"{outcome}.",
+            *(f"Drawn: {path} = {value}" for path, value in summary.get("drawn", {}).items()),
+            f"Streams: {', '.join(self.streams) or 'none were kept'}.",
+        ]
+        rows = [
+            {"Detector": name} | {text: scores.get(key) for key, text in _SHOWN.items()}
+            for name, scores in summary.get("detectors", {}).items()
+        ]
+        return notebook.card(f"Run {summary.get('name', '')}", lines, rows, self.folder)
 
     @property
     def status(self) -> str:

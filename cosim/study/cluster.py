@@ -41,8 +41,9 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     if scheduler:
         try:
+            _check_security(scheduler)
             client = Client(scheduler, timeout=10, set_as_default=False)
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, RuntimeError) as error:
             message = f"no Dask scheduler answers at {scheduler}: {error}"
             raise InputError(Problem(message, "--scheduler")) from error
         with client:
@@ -64,6 +65,24 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+def _check_security(address: str) -> None:
+    """Refuse an encrypted address for which Dask's configuration has no usable certificates."""
+    from distributed import Security
+
+    if address.lower().startswith(("tls://", "wss://")):
+        try:
+            if Security().get_connection_args("client")["ssl_context"]:
+                return
+            cause = "Dask has no TLS settings"
+        except (OSError, ValueError) as error:
+            cause = f"Dask's TLS files cannot be used: {error}"
+        message = (
+            f"{address} is encrypted, but {cause}. Set `ca-file`, `client.cert` and `client.key` "
+            "under `distributed.comm.tls` in Dask's configuration."
+        )
+        raise InputError(Problem(message, "--scheduler"))
 
 
 def submit(client: Any, work: Callable[[Any], Any], argument: Any, **options: Any) -> Any:

@@ -1,52 +1,26 @@
 """Expands a study file into its points, and validates every one before any runs."""
 
-import hashlib
-import inspect
 import itertools
 import json
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 from cosim import scenario
-from cosim.detector import Detector
-from cosim.errors import InputError, KeyPath, Problem, suggest
+from cosim.errors import InputError, KeyPath, suggest
 from cosim.formats import limits
-from cosim.learning import Learner
 from cosim.runtime.progress import Progress
 from cosim.scenario import documents, registry
-from cosim.scenario.documents import Document
-from cosim.scenario.plan import Plan
+from cosim.scenario.documents import Document, key_path
 from cosim.scenario.validation import Validator
-from cosim.scoring.impact import vital_channels
 from cosim.streams import plain
-from cosim.study import guests, shipping
+from cosim.study import guests, provenance
+from cosim.study.draws import Draw, Draws
 from cosim.study.file import StudyFile
-
-SEEN = "seen"
-
-
-@dataclass
-class Point:
-    """One combination of case and swept values."""
-
-    labels: dict[str, Any]
-    source: str  # the file of its scenario
-    scenario: dict[str, Any]  # resolved
-    files: list[Path]
-    attackers: list[str]
-    # For each attacker, the stage of the stream that it alters.
-    stages: dict[str, str]
-    detectors: list[str]
-    # For each detector that has yet to learn, the streams that it reads.
-    untrained: dict[str, list[str]]
-    kept: list[str]
-    vitals: list[str]
-    # Points that differ in their attackers alone have the same number here.
-    clean: int = 0
+from cosim.study.points import Point, PointMaker, hashed
+from cosim.study.reading import read as read
 
 
 def is_among(case: str, patterns: Sequence[str]) -> bool:
@@ -57,7 +31,7 @@ class Design(Validator):
     """A study that is ready to run. Raises `InputError` with every problem that it finds."""
 
     def __init__(
-        self, document: Document, progress: Progress, detectors: Sequence[str] = ()
+        self, document: Document, progress: Progress, detectors: Sequence[str | type] = ()
     ) -> None:
         super().__init__(document)
         self.name = Path(document.places[()][0]).stem
@@ -69,13 +43,12 @@ class Design(Validator):
         count = max(len(study.cases), 1) * math.prod(map(len, study.sweep.values()))
         self._check_size(count)
         self.points: list[Point] = []
-        self._matched: set[str] = set()
-        # The modules of federates that come from other packages.
-        self._installed: set[Path] = set()
+        self.maker = PointMaker(study.keep, study.training is not None, progress.announce)
+        self._seeds = sorted({*itertools.chain(*study.seeds_by_purpose().values())})
         progress.begin(count, "Checking points")
         for done, (case, choice) in enumerate(self._combinations()):
             try:
-                self.points.append(self._point(case, choice, progress))
+                self.points.append(self._point(case, choice))
             except InputError as error:
                 self.problems += error.problems
             progress.advance(done + 1)
@@ -83,41 +56,30 @@ class Design(Validator):
             self._check_against_points()
         if self.problems:
             raise InputError(*self.problems)
+        # A recording has glitches of its own, which only a twin tells from detections.
+        if "twins" not in study.model_fields_set:
+            twins = any(point.attacks_a_recording for point in self.points)
+            study = self.study = study.model_copy(update={"twins": twins})
         keys: dict[str, int] = {}
         for point in self.points:
-            others = point.scenario["federates"].items()
-            federates = {
-                name: entry
-                for name, entry in others
-                if name not in point.attackers and entry.get("enabled", True)
-            }
-            key = json.dumps(
-                point.scenario | {"federates": federates, "description": "", "seed": 0}
-            )
-            point.clean = keys.setdefault(key, len(keys))
+            point.clean = keys.setdefault(point.clean_key, len(keys))
+            for key in ("calibration", *["training"] * bool(point.untrained)):
+                part = getattr(study, key)
+                how = part and part.model_dump(exclude={"seeds", "save_as"})
+                point.definition[key] = hashed(how)
 
-    def fingerprint(self) -> str:
-        """Hash everything that decides the results: settings and contents, but no paths."""
-        text = json.dumps(
-            [
-                self.study.model_dump(include={"seeds", "twins", "calibration", "training"}),
-                [[point.scenario | {"description": ""}, point.kept] for point in self.points],
-                [case.name for case in self.study.cases],
-                list(self.study.sweep),
-            ]
-        )
-        files = sorted({path for point in self.points for path in point.files})
-        contents = sorted(
-            hashlib.sha256(path.read_bytes()).hexdigest() for path in [*files, *self._installed]
-        )
-        for folder in sorted({str(path.parent) for path in files}, key=len, reverse=True):
-            text = text.replace(json.dumps(folder)[1:-1], "")
-        return hashlib.sha256("".join([text, *contents]).encode()).hexdigest()
+    def units(self) -> dict[str, str]:
+        """Return the base unit of each drawn path, or none where its cases disagree."""
+        found: dict[str, set[str]] = {}
+        for point in self.points:
+            for variation in point.variations.values():
+                for path, drawn in variation.drawn.items():
+                    found.setdefault(path, set()).add(drawn.unit)
+        return {path: min(units) if len(units) == 1 else "" for path, units in found.items()}
 
     def _check_size(self, points: int) -> None:
         study = self.study
-        seeds = len(study.seeds) * (1 + study.twins)
-        seeds += sum(len(part.seeds) for part in (study.calibration, study.training) if part)
+        seeds = sum(map(len, study.seeds_by_purpose().values()))
         if points > limits.STUDY_POINTS or points * seeds > limits.STUDY_RUNS:
             self.complain(
                 ("sweep",) if study.sweep else ("seeds",),
@@ -133,8 +95,9 @@ class Design(Validator):
             self.complain(("cases",), "two cases have the same name.")
         if "seed" in study.sweep or "seed" in study.set:
             self.complain(("seeds",), "give the seeds here, and not under `sweep` or `set`.")
-        if not (study.seeds or study.training):
-            self.complain(("seeds",), "give at least one, unless the study only trains.")
+        if not (study.seeds or study.training or study.dataset):
+            message = "give at least one, unless the study only trains or makes a dataset."
+            self.complain(("seeds",), message)
         used = set(study.seeds)
         for key, part in (("calibration", study.calibration), ("training", study.training)):
             if part is None:
@@ -149,17 +112,41 @@ class Design(Validator):
                     )
 
     def _check_against_points(self) -> None:
-        for pattern in set(self.study.keep) - self._matched:
-            self.complain(("keep",), f'no stream matches "{pattern}".')
+        for pattern in self.study.keep:
+            if not any(point.matches[pattern] for point in self.points):
+                self.complain(("keep",), f'no stream matches "{pattern}".')
+        if self.study.dataset and not any(point.kept or point.seen for point in self.points):
+            self.complain(("dataset",), "no detector reads a stream. Name some under `keep`.")
+        self._check_draws()
         self._check_calibration()
+        for point in self.points:
+            if message := provenance.reuse(point, self.study):
+                self.complain(("seeds",), message)
         learners = {name for point in self.points for name in point.untrained}
         training = self.study.training
-        if not (self.study.seeds or learners):
+        if not (self.study.seeds or learners or self.study.dataset):
             self.complain(("training",), "no detector here learns, or each has a `model` already.")
         for name in set(training.save_as) - learners if training else ():
             self.complain(
                 ("training", "save_as"), f'"{name}" does not learn.{suggest(name, learners)}'
             )
+
+    def _check_draws(self) -> None:
+        study = self.study
+        for place, draws in self._draw_keys(None):
+            name = study.cases[int(place[1])].name if len(place) > 1 else None
+            points = [p for p in self.points if name in (None, p.labels.get("case"))]
+            used = {key_path(k) for p in points for v in p.variations.values() for k in v.drawn}
+            used |= {key_path(draw.same) for draw in draws.values() if draw.same}
+            for key in draws:
+                path = key_path(key)
+                names = list(points[0].scenario["federates"])
+                if path not in used:
+                    hint = "" if path[1] in names else suggest(path[1], names)
+                    message = f"no point has this federate, switched on, or this list entry.{hint}"
+                    self.complain((*place, key), message)
+                elif study.calibration and path[2:] == ("threshold",):
+                    self.complain((*place, key), "`calibration` sets this. Remove one of the two.")
 
     def _check_calibration(self) -> None:
         wanted = self.study.calibration
@@ -167,7 +154,7 @@ class Design(Validator):
             return
         detectors = {name for point in self.points for name in point.detectors}
         for key in self.study.sweep:
-            if documents.key_path(key) in {("federates", name, "threshold") for name in detectors}:
+            if key_path(key) in {("federates", name, "threshold") for name in detectors}:
                 self.complain(("sweep", key), "`calibration` sets this. Remove one of the two.")
         hours = len(wanted.seeds) * min(point.scenario["duration"] for point in self.points) / 3600
         if wanted.per == "hour" and wanted.false_alarm_rate * hours < 1:
@@ -179,98 +166,81 @@ class Design(Validator):
         cases: Sequence[int | None] = range(len(self.study.cases)) if self.study.cases else [None]
         return itertools.product(cases, choices)
 
-    def _scenario(self, case: int | None, choice: tuple[int, ...]) -> Document:
-        """Apply `set`, the case and the sweep, in that order, each with its place in the study."""
+    def _point(self, case: int | None, choice: tuple[int, ...]) -> Point:
+        """Apply `set`, the case, the sweep and the draws, each with its place in the study."""
         study = self.study
+        labels = {} if case is None else {"case": study.cases[case].name}
+        for (key, values), position in zip(study.sweep.items(), choice, strict=True):
+            labels[key] = _label(values[position])
         source: KeyPath = ("scenario",)
         changes: list[tuple[str, KeyPath]] = [(key, ("set", key)) for key in study.set]
         if case is not None:
             source = ("cases", case, "scenario") if study.cases[case].scenario else source
             changes += [(key, ("cases", case, "set", key)) for key in study.cases[case].set]
         changes += [(key, ("sweep", key, i)) for key, i in zip(study.sweep, choice, strict=True)]
-        try:
-            file = documents.locate(self.document.part(source).data, registry.bundled(), "scenario")
-        except ValueError as error:
-            raise InputError(self.document.problem(source, str(error))) from None
-        document = scenario.read(file)
+        document, origin = self._scenario(source)
         for key, place in changes:
-            scenario.override(document, documents.key_path(key), self.document.part(place))
+            scenario.override(document, key_path(key), self._part(place))
         for use in self._guests:
             guests.add_detector(document, use)
-        return document
+        return self.maker.make(document, labels, origin, *self._draws(case), self._seeds)
 
-    def _point(self, case: int | None, choice: tuple[int, ...], progress: Progress) -> Point:
-        study = self.study
-        labels = {} if case is None else {"case": study.cases[case].name}
-        for (key, values), position in zip(study.sweep.items(), choice, strict=True):
-            value = plain(values[position])
-            labels[key] = json.dumps(value) if isinstance(value, dict | list) else value
-        document = self._scenario(case, choice)
-        plan = Plan(document, progress.announce, training=study.training is not None)
-        federates, nodes = plan.federates, plan.graph.nodes
-        detectors = [name for name, one in federates.items() if isinstance(one, Detector)]
-        seen = {name: nodes[name].sources(feedback=False) for name in detectors}
-        self._installed |= {
-            Path(inspect.getfile(type(one)))
-            for name, one in federates.items()
-            if not type(one).__module__.startswith(("federates.", "_cosim_user_", "__main__"))
-        }
-        kept = set()
-        for pattern in study.keep:
-            found = (
-                set(itertools.chain(*seen.values())) if pattern == SEEN else plan.matching(pattern)
-            )
-            self._matched |= {pattern} if found else set()
-            kept |= found
-        grids = {name for name, one in federates.items() if one.role == "grid"}
-        truth = {s: d for s, d in plan.streams.items() if s.partition(".")[0] in grids}
-        return Point(
-            labels,
-            document.places[()][0],
-            {key: value for key, value in plan.scenario.resolved().items() if key != "compare"},
-            shipping.files_of(plan.scenario.files),
-            [name for name, one in federates.items() if one.role == "attack"],
-            {name: before for name, (before, _) in plan.labelled().items()},
-            detectors,
-            {
-                name: [wire.source for wires in nodes[name].wires.values() for wire in wires]
-                for name, one in federates.items()
-                if isinstance(one, Learner) and not one.model
-            },
-            sorted(kept),
-            sorted({stream for stream, _ in vital_channels(truth).values()}),
-        )
+    def _part(self, path: KeyPath) -> Document:
+        """Return a part of the study. One given in Python has the study itself as its place."""
+        part, place = self.document.part(path), self.document.problem(path, "")
+        part.places.setdefault((), (place.file, place.line))
+        return part
 
-
-def read(source: scenario.Source, overrides: scenario.Overrides = ()) -> Document:
-    """Read a study from a file, a bundled name or a mapping.
-
-    An override of a study key, such as `seeds`, changes that. Any other goes to the scenario.
-    """
-    if isinstance(source, str | Path):
+    def _scenario(self, source: KeyPath) -> tuple[Document, str]:
+        """Return the scenario under a key, and what tells it from the study's others."""
+        part = self._part(source)
+        if isinstance(part.data, dict):
+            document = scenario.read(part.data)
+            own = {key for key, place in document.places.items() if place == ("scenario", None)}
+            document.places |= dict.fromkeys(own, part.places[()]) | part.places
+            return document, hashed(plain(part.data))
         try:
-            file = documents.locate(source, registry.bundled(registry.STUDIES), "study")
+            file = documents.locate(part.data, registry.bundled(), "scenario")
         except ValueError as error:
-            raise InputError(str(error)) from None
-        document = documents.read(file)
-    else:
-        document = documents.from_python(source, "study")
-    if "federates" in document.data or "extends" in document.data:
-        message = "this is a scenario. Run it with `cosim run`, or name it in a study's `scenario`."
-        raise InputError(Problem(message, document.places[()][0]))
-    for path, value in scenario.parse_overrides(overrides):
-        if path and path[0] in ("set", "sweep") and len(path) > 1:
-            path = (path[0], ".".join(map(str, path[1:])))
-        elif not path or path[0] not in StudyFile.model_fields:
-            path = ("set", ".".join(map(str, path)))
-        if path[0] in ("set", "sweep") and len(path) > 1:
-            # The file may spell the same path another way, such as attacks[0] for attacks.0.
-            written = document.data.get(path[0])
-            keys = written if isinstance(written, dict) else {}
-            same = [
-                k for k in keys if documents.key_path(str(k)) == documents.key_path(str(path[1]))
-            ]
-            document.put((path[0], same[0] if same else path[1]), value)
-        else:
-            scenario.override(document, path, value)
-    return document
+            raise InputError(self.document.problem(source, str(error))) from None
+        return scenario.read(file), str(file)
+
+    def _draw_keys(self, case: int | None) -> Iterator[tuple[KeyPath, dict[str, Draw]]]:
+        """Yield the study's `draw`, then that of one case or of all, each with its place."""
+        yield ("draw",), self.study.draw
+        for number, one in enumerate(self.study.cases):
+            if case in (None, number):
+                yield ("cases", number, "draw"), one.draw
+
+    def _draws(self, case: int | None) -> tuple[Draws, dict[KeyPath, tuple[str, Document]]]:
+        study = self.study
+        spelled = {key_path(key): key for _, keys in self._draw_keys(None) for key in keys}
+        pinned = {} if case is None else {key_path(k): v for k, v in study.cases[case].set.items()}
+        by_path: dict[KeyPath, Draw] = {}
+        places: dict[KeyPath, KeyPath] = {}
+        clashes: dict[KeyPath, str] = {key_path(key): "`sweep`" for key in study.sweep}
+        for place, keys in self._draw_keys(case):
+            of_study = len(place) == 1
+            fixed = {key_path(key) for key in study.set} if of_study else set(pinned)
+            for key, draw in keys.items():
+                path = key_path(key)
+                clashes |= {path: "`set`"} if path in fixed else {}
+                # A case that sets a path is spared the study's draw of it.
+                by_path[path] = Draw(choice=[pinned[path]]) if path in pinned else draw
+                places[path] = (*place, key)
+        draws, problems = Draws(by_path, study.draw_key), []
+        for path, place in places.items():
+            try:
+                if path in clashes:
+                    raise ValueError(f"this is under {clashes[path]} too. Remove one of the two.")
+                draws.check(path)
+            except ValueError as error:
+                problems.append(self.document.problem(place, str(error)))
+        if problems:
+            raise InputError(*problems)
+        return draws, {path: (spelled[path], self._part(place)) for path, place in places.items()}
+
+
+def _label(given: Any) -> Any:
+    value = given.__name__ if isinstance(given, type) else plain(given)
+    return json.dumps(value) if isinstance(value, dict | list) else value

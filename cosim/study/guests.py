@@ -7,7 +7,7 @@ from cosim.scenario.documents import Document
 from cosim.scenario.file import Scenario
 
 
-def add_detector(document: Document, use: str) -> None:
+def add_detector(document: Document, use: str | type) -> None:
     """Give each input what another detector's input of that name reads.
 
     A detector with a single input, of any name, reads what the first detector does.
@@ -34,5 +34,5 @@ def add_detector(document: Document, use: str) -> None:
     name = cls.__name__
     while name.lower() in map(str.lower, entries):
         name += "-2"
-    entry_data = documents.from_python({"use": spelled, "inputs": inputs}, "--detector")
-    document.put(("federates", name), entry_data)
+    data = {"use": use if isinstance(use, type) else spelled, "inputs": inputs}
+    document.put(("federates", name), documents.from_python(data, "--detector"))

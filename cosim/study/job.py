@@ -1,8 +1,12 @@
 """One run of a study, as a worker carries it out."""
 
 import gc
+import json
+import pickle
 import tempfile
 import time
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,12 +16,16 @@ from cosim.federate import Inputs
 from cosim.learning import Arrays, Learner
 from cosim.results import WHOLE, Run
 from cosim.runtime import runner
+from cosim.runtime.progress import Progress
 from cosim.scenario import documents
+from cosim.scenario.documents import Document
 from cosim.scenario.plan import Plan
 from cosim.scoring.detection import exposure
-from cosim.streams import Block
-from cosim.study import digest
+from cosim.streams import Block, plain
+from cosim.study import causality, digest, offline
 from cosim.study.shipping import Parcel
+
+_ALWAYS_KEPT = (".scores", ".alarms", ".labels")
 
 
 @dataclass
@@ -28,6 +36,16 @@ class Job:
     kept: list[str] = field(default_factory=list)
     # The detectors for which it gathers examples.
     learners: list[str] = field(default_factory=list)
+    # Pickled classes, by federate, that a worker could not import.
+    classes: dict[str, bytes] = field(default_factory=dict)
+    # By detector, how many probes test its causality, and the streams that it reads.
+    probes: dict[str, int] = field(default_factory=dict)
+    reads: dict[str, list[str]] = field(default_factory=dict)
+    # Detectors that are left out, because their results are known.
+    skipped: list[str] = field(default_factory=list)
+    # Files of an earlier run, over which the `rescored` detectors are stepped with no simulation.
+    stored: dict[str, bytes] = field(default_factory=dict)
+    rescored: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -40,21 +58,24 @@ class Finished:
     busy_s: float | None = None
 
 
-def carry_out(job: Job) -> Finished:
-    """Run a job in the worker's scratch folder, and bring back what the study keeps."""
-    from distributed import get_worker
-
+def carry_out(job: Job, scratch: Path) -> Finished:
+    """Run a job in a worker's scratch folder, and bring back what the study keeps."""
     began = time.perf_counter()
-    scratch = Path(get_worker().local_directory, "cosim")
     try:
         scratch.mkdir(exist_ok=True)
         scenario, root = job.parcel.unpack(job.scenario, scratch)
-        with tempfile.TemporaryDirectory(dir=scratch) as folder:
-            finished = _run(job, scenario, Path(folder))
+        document, finished = _document(job, scenario), None
+        if job.rescored:
+            # A detector that fails here is left to a real run, which says when and why.
+            with suppress(Exception, SystemExit), _temporary(scratch) as folder:
+                finished = _rescore(job, document, Path(folder))
+        if finished is None:
+            with _temporary(scratch) as folder:
+                finished = _simulate(job, document, Path(folder))
         # What the user reads should name the user's files, not the worker's copies.
         finished.cause = finished.cause and finished.cause.replace(str(root), "")
-        summary = finished.files["summary.json"]
-        finished.files["summary.json"] = summary.replace(bytes(root), b"")
+        spelled = json.dumps(str(root))[1:-1].encode()
+        finished.files["summary.json"] = finished.files["summary.json"].replace(spelled, b"")
     except Exception as error:
         cause = str(error) if isinstance(error, RunError) else explain(error)
         finished = Finished("failed", cause)
@@ -63,22 +84,80 @@ def carry_out(job: Job) -> Finished:
     return finished
 
 
-def _run(job: Job, scenario: dict[str, Any], folder: Path) -> Finished:
+def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
+    for name, data in files.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_bytes(data)
+
+
+def _temporary(scratch: Path) -> tempfile.TemporaryDirectory[str]:
+    # Windows keeps a file that a failed federate left open.
+    return tempfile.TemporaryDirectory(dir=scratch, ignore_cleanup_errors=True)
+
+
+def _document(job: Job, scenario: dict[str, Any]) -> Document:
     document = documents.from_python(scenario, job.name)
-    run = runner.execute(document, folder, training=bool(job.learners))
-    whole = run.status in WHOLE
-    paths = [folder / name for name in ("summary.json", "alarms.csv", "attacks.csv")]
+    federates = document.data["federates"]
+    for name, pickled in job.classes.items():
+        federates[name]["use"] = pickle.loads(pickled)
+    for name in job.skipped:
+        federates[name]["enabled"] = False
+    needed = (stream for name in (*job.probes, *job.learners) for stream in job.reads[name])
+    document.data["record"] = sorted({*scenario["record"], *job.kept, *needed})
+    return document
+
+
+class _Discreet(Progress):
+    """Takes the scenario, which says when attacks come, out of the folder that federates know."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def begin(self, total: float, label: str = "") -> None:
+        (self._folder / "scenario.yaml").unlink(missing_ok=True)
+
+
+def _simulate(job: Job, document: Document, folder: Path) -> Finished:
+    training = bool(job.learners)
+    # The study runs its own twins.
+    run = runner.execute(
+        document, folder, training=training, progress=_Discreet(folder), twin=False
+    )
+    needed = run.status in WHOLE and (job.learners or job.probes)
+    return _gathered(job, run, Plan(document, training=training) if needed else None)
+
+
+def _rescore(job: Job, document: Document, folder: Path) -> Finished:
+    write_files(folder, job.stored)
+    (folder / "logs").mkdir()
+    plan = Plan(document, training=bool(job.learners))
+    plan.context.folder = folder
+    finished = _gathered(job, offline.score(plan, folder, job.rescored), plan)
+    for name in job.stored:
+        if name.startswith("streams/"):
+            finished.files.pop(name, None)
+    return finished
+
+
+def _gathered(job: Job, run: Run, plan: Plan | None) -> Finished:
+    folder, whole = run.folder, run.status in WHOLE
+    paths = [folder / name for name in ("alarms.csv", "attacks.csv")]
     paths += [] if whole else list((folder / "logs").iterdir())
     if job.kept:
-        always = (".scores", ".alarms", ".labels")
         streams = (folder / "streams").iterdir()
-        paths += [path for path in streams if path.stem in job.kept or path.stem.endswith(always)]
-    files = {str(path.relative_to(folder)): path.read_bytes() for path in paths}
+        paths += [p for p in streams if p.stem in job.kept or p.stem.endswith(_ALWAYS_KEPT)]
+    files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
+    summary = {key: value for key, value in run.summary.items() if key != "causality"}
     if whole:
-        plan = Plan(document, training=True) if job.learners else None
         examples = {name: _examples(plan, name, run) for name in job.learners if plan}
         files[digest.FILE] = digest.pack(run, examples)
-    return Finished(run.status, run.summary["cause"], files)
+    if plan and job.probes:
+        plan.context.folder = folder
+        summary["causality"] = {
+            name: causality.check(plan, run, name, count) for name, count in job.probes.items()
+        }
+    files["summary.json"] = json.dumps(plain(summary)).encode()
+    return Finished(run.status, summary["cause"], files)
 
 
 def _examples(plan: Plan, name: str, run: Run) -> Arrays:

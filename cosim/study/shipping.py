@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath, PurePosixPath, PureWindowsPath
 from typing import Any
 
 from cosim.scenario import scripts
@@ -45,19 +45,29 @@ class Parcel:
             if not copy.exists():
                 copy.parent.mkdir(parents=True, exist_ok=True)
                 copy.write_bytes(data)
-        shipped = {str(p) for name in self.contents for p in (Path(name), *Path(name).parents[:-1])}
+        paths = list(map(_as_sent, self.contents))
+        shipped = {str(one) for path in paths for one in (path, *path.parents[:-1])}
 
         def moved(value: Any) -> Any:
             if isinstance(value, dict):
                 return {key: moved(item) for key, item in value.items()}
             if isinstance(value, list):
                 return list(map(moved, value))
-            if isinstance(value, str) and {value, value.rpartition(":")[0]} & shipped:
+            if isinstance(value, str) and value in shipped:
                 return str(_under(root, value))
+            if isinstance(value, str) and (parts := value.rpartition(":"))[0] in shipped:
+                return f"{_under(root, parts[0])}:{parts[2]}"
             return value
 
         return moved(scenario), root
 
 
+def _as_sent(absolute: str) -> PurePath:
+    """Read a path as the machine that starts the study does, which may have another system."""
+    return PurePosixPath(absolute) if absolute.startswith("/") else PureWindowsPath(absolute)
+
+
 def _under(root: Path, absolute: str) -> Path:
-    return root.joinpath(*Path(absolute).parts[1:])
+    path = _as_sent(absolute)
+    drive = "".join(filter(str.isalnum, path.drive))
+    return root.joinpath(drive, *path.parts[1:])

@@ -1,9 +1,11 @@
 """A study's folder, to which finished runs are added one whole run at a time."""
 
 import json
+import os
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +16,21 @@ from cosim.formats.text import write_json
 from cosim.results import FORMAT, folders, read_summary
 from cosim.runtime.runner import versions
 from cosim.scenario import documents
-from cosim.study.design import Design
-from cosim.study.job import Finished, Job
+from cosim.study.job import Finished, write_files
 
 INDEX = "study.json"
-_PARTS = ("runs", INDEX, "runs.csv", "other_runs.csv", "scores.csv", "models", "report.html")
+# What is written from the runs, and can be written again.
+_DERIVED = (
+    "runs.csv",
+    "other_runs.csv",
+    "scores.csv",
+    "attacks.csv",
+    "comparisons.csv",
+    "report.html",
+)
+_PARTS = ("runs", INDEX, "models", "figures", *_DERIVED)
+# Under `runs`, for those that have lost their name but may still be of use.
+_ASIDE = ".aside"
 
 
 class Store:
@@ -35,71 +47,97 @@ class Store:
 
     def outcome(self, name: str) -> dict[str, Any]:
         """Return a run's summary, or what stands in for it."""
-        path = self.run_folder(name) / "summary.json"
-        return dict(json.loads(path.read_bytes())) if path.exists() else {"status": "pending"}
+        return self.summary(self.run_folder(name))
 
-    def add(self, job: Job, finished: Finished) -> None:
-        draft = self.run_folder(f".{job.name}")
+    def summary(self, folder: Path) -> dict[str, Any]:
+        path = folder / "summary.json"
+        return read_summary(path) if path.exists() else {"status": "pending"}
+
+    def summaries(self) -> Iterator[tuple[Path, dict[str, Any]]]:
+        """Yield every run's folder and summary, also of those that were set aside."""
+        for pattern in ("runs/[!.]*/summary.json", f"runs/{_ASIDE}/*/summary.json"):
+            for path in sorted(self.folder.glob(pattern)):
+                yield path.parent, read_summary(path)
+
+    def add(
+        self,
+        name: str,
+        finished: Finished,
+        facts: Mapping[str, Any],
+        scenario: Mapping[str, Any],
+        streams: Iterable[Path] = (),
+    ) -> dict[str, Any]:
+        """Store a run, with `streams` that it shares with another, and return its summary."""
+        draft = self.run_folder(f".{name}")
         shutil.rmtree(draft, ignore_errors=True)
         draft.mkdir()
-        for name, data in finished.files.items():
-            (draft / name).parent.mkdir(exist_ok=True)
-            (draft / name).write_bytes(data)
-        summary = json.loads(finished.files.get("summary.json", "{}"))
-        summary |= {"format": FORMAT, "status": finished.status, "cause": finished.cause}
+        write_files(draft, finished.files)
+        for path in streams:
+            (draft / "streams").mkdir(exist_ok=True)
+            try:
+                os.link(path, draft / "streams" / path.name)
+            except OSError:  # the file system has no hard links
+                shutil.copyfile(path, draft / "streams" / path.name)
+        summary: dict[str, Any] = json.loads(finished.files.get("summary.json", "{}"))
+        summary |= {"format": FORMAT, "status": finished.status, "cause": finished.cause, **facts}
         summary.setdefault("federates", {})
         summary.setdefault("timing", {})["worker_s"] = finished.busy_s
-        write_json(draft / "summary.json", summary)
-        (draft / "scenario.yaml").write_text(documents.dump(job.scenario), encoding="utf-8")
-        draft.rename(self.run_folder(job.name))
+        _describe(draft, summary, scenario)
+        draft.rename(self.run_folder(name))
+        return summary
+
+    def relabel(self, folder: Path, facts: Mapping[str, Any], scenario: Mapping[str, Any]) -> None:
+        """Bring a run's name and paths up to date."""
+        _describe(folder, self.summary(folder) | dict(facts), scenario)
+
+    def set_aside(self, folder: Path) -> Path:
+        self.run_folder(_ASIDE).mkdir(exist_ok=True)
+        return folder.rename(self.run_folder(_ASIDE) / uuid.uuid4().hex[:12])
+
+    def remove(self, folder: Path) -> None:
+        # Renamed first, so that an interruption leaves no half of a run.
+        doomed = self.run_folder(".removed")
+        shutil.rmtree(doomed, ignore_errors=True)
+        shutil.rmtree(folder.rename(doomed), ignore_errors=True)
+        with suppress(OSError):
+            self.run_folder(_ASIDE).rmdir()
+
+    def drop_tables(self) -> None:
+        """Remove the tables and the report, which the runs no longer agree with."""
+        for name in _DERIVED:
+            (self.folder / name).unlink(missing_ok=True)
 
     def save(self) -> None:
         write_json(self.folder / INDEX, self.index)
 
 
+def _describe(folder: Path, summary: Mapping[str, Any], scenario: Mapping[str, Any]) -> None:
+    # Copied, or YAML would write the settings that two federates share as aliases.
+    text = documents.dump(documents.from_python(scenario, "").data)
+    (folder / "scenario.yaml").write_text(text, encoding="utf-8")
+    write_json(folder / "summary.json", summary)
+
+
 @contextmanager
-def opened(out: str | Path | None, design: Design, overwrite: bool) -> Iterator[Store]:
-    """Start a study's folder, or take up an earlier one of the very same study."""
-    identity = {"fingerprint": design.fingerprint(), "versions": versions()}
+def opened(
+    out: str | Path | None, name: str, inputs: Iterable[Path], overwrite: bool
+) -> Iterator[Store]:
+    """Start a study's folder, or take up an earlier one. `inputs` are never overwritten."""
     earlier = Path(out).expanduser() if out else None
     if earlier and (earlier / INDEX).is_file():
         with _locked(earlier):
-            index = read_summary(earlier / INDEX)
-        if not overwrite:
-            _refuse_if_changed(earlier, index, identity)
-            with _locked(earlier):
-                yield Store(earlier.resolve(), index)
-            return
-        inside = (
-            p for point in design.points for p in point.files if earlier.resolve() in p.parents
-        )
-        if needed := next(
-            (p for p in inside if p.relative_to(earlier.resolve()).parts[0] in _PARTS), None
-        ):
-            raise InputError(
-                Problem(
-                    f"holds {needed.name}, which this study reads. Choose another folder.",
-                    str(earlier),
-                )
-            )
-    folder = folders.claim(out, design.name, _PARTS, overwrite)
-    store = Store(folder, {"format": FORMAT, **identity, "thresholds": {}})
+            if not overwrite:
+                yield Store(earlier.resolve(), read_summary(earlier / INDEX))
+                return
+        for path in inputs:
+            if any(path.is_relative_to(earlier.resolve() / part) for part in _PARTS):
+                message = f"holds {path.name}, which this study reads. Choose another folder."
+                raise InputError(Problem(message, str(earlier)))
+    folder = folders.claim(out, name, _PARTS, overwrite)
+    store = Store(folder, {"format": FORMAT, "versions": versions(), "thresholds": {}})
     with _locked(folder):
         store.save()
         yield store
-
-
-def _refuse_if_changed(folder: Path, index: dict[str, Any], identity: dict[str, Any]) -> None:
-    if index["fingerprint"] != identity["fingerprint"]:
-        what = "The study, its scenario or a file that they name has changed"
-    elif changed := [
-        k for k, v in identity["versions"].items() if index["versions"].get(k, v) != v
-    ]:
-        what = f"The version of {', '.join(changed)} has changed"
-    else:
-        return
-    message = f"holds other results. {what}. Choose another folder, or start over with --overwrite."
-    raise InputError(Problem(message, str(folder)))
 
 
 @contextmanager

@@ -3,7 +3,8 @@
 import json
 import os
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +13,12 @@ from pydantic import Field, ValidationInfo, field_validator
 
 from cosim.detector import Detector
 from cosim.errors import SettingError, suggest
+from cosim.learning import estimators
 from cosim.settings import NameOrPath, existing_path
 from cosim.streams import Array, Block
 
-FORMAT = 1
+# A model of arrays alone is still written as format 1, which every release reads.
+FORMAT = 2
 _MOST_BYTES = 2 * 2**30  # of a model, unpacked
 _ABOUT = "__about__"
 
@@ -52,14 +55,19 @@ class Learner(Detector):
             return str(existing_path(named[model], info))
 
     # Empty while the detector is being trained.
-    model: Arrays
+    model: dict[str, Any]
 
     if TYPE_CHECKING:
         examples: Callable[..., Arrays]
 
-    def fit(self, examples: Arrays) -> Arrays:
-        """Learn from the examples. Return plain arrays, which is all that a model file holds."""
+    def fit(self, examples: Arrays) -> Mapping[str, Any]:
+        """Learn from the examples. Return arrays or fitted scikit-learn models, by name."""
         raise NotImplementedError(f"{type(self).__name__} needs a fit method")
+
+    @classmethod
+    def save_model(cls, path: str | Path, model: Mapping[str, Any]) -> None:
+        """Write what was fitted outside a study as a file for the setting `model`."""
+        write_model(Path(path), cls.__name__, model, {})
 
     def load_model(self) -> None:
         """Read the model. The framework calls this before `setup`."""
@@ -78,32 +86,58 @@ def write_model(
     path: Path, detector: str, model: Mapping[str, Any], about: Mapping[str, Any]
 ) -> None:
     """Write a model as a NumPy archive. `about` says where it came from."""
-    arrays: dict[str, Any] = {name: np.asarray(value) for name, value in model.items()}
-    if not arrays or any(array.dtype.hasobject for array in arrays.values()):
-        raise ValueError("fit must return arrays of numbers or text, and no Python objects.")
-    arrays[_ABOUT] = np.array(json.dumps({"format": FORMAT, "detector": detector, **about}))
+    if not isinstance(model, Mapping) or not model:
+        raise ValueError('a model is a dictionary with at least one entry, such as {"mean": mean}.')
+    fitted = [name for name, value in model.items() if estimators.is_estimator(value)]
+    arrays: dict[str, Any] = {
+        name: np.frombuffer(estimators.dump(value), np.uint8)
+        if name in fitted
+        else np.asarray(value)
+        for name, value in model.items()
+    }
+    for name, array in arrays.items():
+        if array.dtype.hasobject:
+            raise ValueError(
+                f'"{name}" is a {type(model[name]).__name__}. A model holds arrays of numbers or '
+                "text, scikit-learn models, and no other Python objects."
+            )
+    kind = {"format": FORMAT, "estimators": fitted} if fitted else {"format": 1}
+    arrays[_ABOUT] = np.array(json.dumps({**kind, "detector": detector, **about}))
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}")
-    np.savez_compressed(draft, **arrays)
+    with draft.open("wb") as file:
+        np.savez_compressed(file, **arrays)
     draft.replace(path)
 
 
-def read_model(path: Path, detector: str) -> Arrays:
+def read_about(path: Path) -> dict[str, Any]:
+    """Return what a model file says of where it came from."""
+    with _opened(path) as stored:
+        about = dict(json.loads(str(stored[_ABOUT])))
+        if about["format"] > FORMAT:
+            raise SettingError("model", f"{path} is from a later release. Upgrade grid-cosim.")
+    return about
+
+
+def read_model(path: Path, detector: str) -> dict[str, Any]:
     """Read a model. Pickled objects are refused, so no code in the file can run."""
+    about = read_about(path)
+    with _opened(path) as stored:
+        if (trained := about["detector"]) != detector:
+            raise SettingError("model", f"{path} was trained for {trained}, not for {detector}.")
+        model = {name: stored[name] for name in stored if name != _ABOUT}
+        fitted = about.get("estimators", [])
+        return model | {name: estimators.load(model[name].tobytes()) for name in fitted}
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(item.file_size for item in archive.infolist()) > _MOST_BYTES:
                 raise ValueError(f"it unpacks to more than {_MOST_BYTES >> 30} GiB")
         with np.load(path, allow_pickle=False) as stored:
-            model = dict(stored)
-        about = json.loads(str(model.pop(_ABOUT)))
-        newer, trained = about["format"] > FORMAT, about["detector"]
+            yield stored
     except (OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
-        raise SettingError(
-            "model", f"{path} is not a model that cosim trained: {error}."
-        ) from error
-    if newer:
-        raise SettingError("model", f"{path} is from a later release. Upgrade grid-cosim.")
-    if trained != detector:
-        raise SettingError("model", f"{path} was trained for {trained}, not for {detector}.")
-    return model
+        message = f"{path} is not a model that cosim trained: {str(error).rstrip('.')}."
+        raise SettingError("model", message) from error

@@ -1,0 +1,131 @@
+"""Takes federate classes that no file holds, such as a notebook's, to the workers."""
+
+import hashlib
+import io
+import re
+import sys
+from dataclasses import dataclass
+from functools import cached_property
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+from pydantic import BaseModel
+
+from cosim.errors import explain
+
+# What Python and dataclasses put in a class, and says nothing about what the class does.
+_BOOKKEEPING = re.compile(
+    r"_abc_impl|__(dict|weakref|doc|module|firstlineno|static_attributes|slotnames|annotat\w+"
+    r"|dataclass_\w+|orig_bases|parameters)__"
+)
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+
+
+def is_homeless(thing: Any) -> bool:
+    """Say whether another process could not import this class or function by its name."""
+    found: Any = None if thing.__module__ == "__main__" else sys.modules.get(thing.__module__)
+    for name in thing.__qualname__.split("."):
+        found = getattr(found, name, None)
+    return found is not thing
+
+
+@dataclass(frozen=True)
+class PackedClass:
+    """A class with all that it uses. `digest` is the same in any process for the same code."""
+
+    cls: type
+    pickled: bytes | None
+    digest: str
+
+    @classmethod
+    def pack(cls, federate: type) -> "PackedClass":
+        """Raise ValueError if the class cannot be sent."""
+        try:
+            pickled = _pickled(federate)
+        except Exception as error:
+            # Local workers import the script that started them, and so find its classes by name.
+            if not hasattr(sys.modules["__main__"], "__file__") or "<" in federate.__qualname__:
+                raise ValueError(
+                    f"{federate.__name__} uses something that cannot be sent to a worker, such as "
+                    f"an open file. Create that in `start` instead. {explain(error)}"
+                ) from error
+            pickled = None
+        essence = _ADDRESS.sub("", repr(_essence(federate, {})))
+        return cls(federate, pickled, hashlib.sha256(essence.encode()).hexdigest())
+
+
+def _pickled(federate: type) -> bytes:
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, thing: Any) -> Any:
+            if isinstance(thing, cached_property):  # in Python 3.11 it holds a lock
+                return cached_property, (thing.func,), {"attrname": thing.attrname}
+            return super().reducer_override(thing)
+
+    packed = io.BytesIO()
+    Pickler(packed).dump(federate)
+    return packed.getvalue()
+
+
+def _essence(thing: Any, seen: dict[int, Any]) -> Any:
+    """Return what decides how an object behaves: its code and data, without cells or lines."""
+    if isinstance(thing, str | bytes | int | float | complex | None):
+        return thing
+    if isinstance(thing, ModuleType):
+        return thing.__name__
+    if isinstance(thing, type | FunctionType):
+        if id(thing) in seen or not is_homeless(thing):
+            return thing.__module__, thing.__qualname__
+        seen[id(thing)] = thing
+    parts = _parts(thing)
+    if parts is None:
+        return _hashed(thing)
+    if isinstance(thing, set | frozenset):
+        return sorted(repr(_essence(part, seen)) for part in parts)
+    return [_essence(part, seen) for part in parts]
+
+
+def _parts(thing: Any) -> list[Any] | None:
+    if isinstance(thing, list | tuple | set | frozenset):
+        return list(thing)
+    if isinstance(thing, dict):
+        return list(thing.items())
+    if isinstance(thing, type):
+        members = {k: v for k, v in sorted(vars(thing).items()) if not _BOOKKEEPING.fullmatch(k)}
+        if issubclass(thing, BaseModel):
+            methods = FunctionType | classmethod | staticmethod | property
+            members = {k: v for k, v in members.items() if isinstance(v, methods)}
+            members["fields"] = repr(thing.model_fields)
+        return [thing.__name__, thing.__bases__, members]
+    if isinstance(thing, FunctionType):
+        scope = thing.__globals__ if thing.__module__ == "__main__" else {}
+        used = {name: scope[name] for name in sorted(_names(thing.__code__)) if name in scope}
+        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
+        return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, used, cells]
+    if isinstance(thing, CodeType):
+        return [thing.co_code, thing.co_consts, thing.co_names, thing.co_varnames]
+    if isinstance(thing, cached_property):
+        return [thing.func]
+    if isinstance(thing, property):
+        return [thing.fget, thing.fset]
+    if hasattr(thing, "__wrapped__"):
+        return [thing.__wrapped__]
+    if type(thing).__module__ == "__main__" and hasattr(thing, "__dict__"):
+        return [type(thing), {k: v for k, v in vars(thing).items() if k != "__objclass__"}]
+    return None
+
+
+def _names(code: CodeType) -> set[str]:
+    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def _hashed(data: Any) -> str:
+    """Hash an array, a table or a fitted model by its contents."""
+    import joblib
+
+    try:
+        return str(joblib.hash(data))
+    except Exception:
+        return repr(data)

@@ -1,0 +1,107 @@
+"""Steps a detector over the streams of a finished run, exchange by exchange as in the run."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from cosim.errors import ContractError
+from cosim.federate import Federate
+from cosim.formats import packing
+from cosim.formats.text import write_csv, write_json
+from cosim.results import Run, intervals
+from cosim.results.storage import Spools
+from cosim.runtime.host import window_of
+from cosim.runtime.recorder import recorded_streams
+from cosim.runtime.stepper import Stepper
+from cosim.scenario.plan import Plan, connect, set_up
+from cosim.scoring.detection import score_run
+from cosim.streams import TIME_TOLERANCE, Block, Stream, Window, plain
+
+# The span of one exchange, and the blocks that were delivered in it, by stream.
+Exchange = tuple[Window, Mapping[str, Block]]
+
+
+def recorded(plan: Plan, run: Run, detector: str) -> Iterator[Exchange]:
+    """Yield what a detector was given in each exchange of a run."""
+    sources = {w.source for wires in plan.graph.nodes[detector].wires.values() for w in wires}
+    cutters = {s: _Cutter(plan.streams[s], run.blocks(s)) for s in sources if s in plan.streams}
+    for number in range(1, plan.header.exchanges + 1):
+        window = window_of(number, plan.header)
+        if window.start > run.summary["simulated_s"]:
+            return
+        blocks = {name: cutter.until(window.end) for name, cutter in cutters.items()}
+        yield window, {name: block for name, block in blocks.items() if len(block)}
+
+
+def new_instance(plan: Plan, detector: str) -> Federate:
+    """Return the detector as it was before the run: its state and its random numbers are new."""
+    node = plan.graph.nodes[detector]
+    federate = set_up(plan.scenario.entries[detector], node, plan.streams, plan.context)
+    connect(federate, node, plan.streams)
+    return federate
+
+
+def stepped(plan: Plan, federate: Federate, inputs: Iterable[Exchange]) -> Iterator[Exchange]:
+    """Yield what a federate writes in each exchange."""
+    stepper = Stepper(federate, plan.graph.nodes[federate.name], plan.streams)
+    late: Mapping[str, Block] = {}
+    # As in a run, or the last digits would differ.
+    with threadpool_limits(1):
+        try:
+            federate.start()
+            for window, blocks in inputs:
+                own = {name: block.copy() for name, block in blocks.items()}
+                yield window, stepper.step(window, own, late)
+                late = blocks
+        finally:
+            federate.close()
+
+
+def score(plan: Plan, folder: Path, detectors: Sequence[str]) -> Run:
+    """Add these detectors of a plan to the run in a folder, in place of those that it had."""
+    run = Run(folder)
+    streams = recorded_streams(plan)
+    own = {name: one for name, one in streams.items() if name.partition(".")[0] in detectors}
+    spools = Spools(folder / "streams", own)
+    try:
+        for detector in detectors:
+            federate = plan.federates[detector]
+            written = stepped(plan, federate, recorded(plan, run, detector))
+            for number, (_, blocks) in enumerate(written, 1):
+                for name in own.keys() & blocks.keys():
+                    spools.append(name, packing.encode(blocks[name], number))
+            if federate._collapse:
+                raise ContractError("it ends the run, so the run is not the same without it.")
+    finally:
+        spools.finish()
+    facts = {name: one for name, one in run.federates.items() if name in plan.federates}
+    described = plan.describe()
+    facts |= {name: plain(plan.federates[name].summary) | described[name] for name in detectors}
+    write_json(folder / "summary.json", run.summary | {"federates": facts})
+    run = Run(folder)
+    run.summary["detectors"] = score_run(run)
+    write_csv(folder / "alarms.csv", intervals.COLUMNS, map(asdict, run.alarm_intervals))
+    return run
+
+
+class _Cutter:
+    """Cuts the large blocks of a stream's file into exchanges."""
+
+    def __init__(self, stream: Stream, blocks: Iterator[Block]) -> None:
+        self._stream, self._blocks, self._held = stream, blocks, stream.empty()
+        self._due = self._held.delivered
+
+    def until(self, end: float) -> Block:
+        while not len(self._due) or self._due[-1] <= end + TIME_TOLERANCE:
+            if (more := next(self._blocks, None)) is None:
+                break
+            self._held = Block.join([self._held, replace(more, stream=self._stream)])
+            # A sample cannot have come before the one that was recorded ahead of it.
+            self._due = np.maximum.accumulate(self._held.delivered)
+        count = int(np.searchsorted(self._due, end + TIME_TOLERANCE, "right"))
+        block, self._held = self._held.rows(slice(count)), self._held.rows(slice(count, None))
+        self._due = self._due[count:]
+        return block
