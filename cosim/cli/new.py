@@ -1,13 +1,14 @@
 """`cosim new`: a starter scenario or federate."""
 
 import json
+import tempfile
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from cosim.cli.terminal import app, say
-from cosim.errors import InputError, Problem
+from cosim.errors import InputError, Problem, RunError
 
 _STARTERS = Path(__file__).parent / "starters"
 _SCHEMA = "scenario.schema.json"
@@ -48,18 +49,52 @@ def new(
         say(f"Wrote {file}. Try it: cosim run --set federates.detector.use={where}:FrequencyBand")
     elif file.suffix in (".yaml", ".yml"):
         if case:
-            grid: Any = registry.find_federate("andes")[0]
             names = [name for given in accept or [] for name in given.replace(",", " ").split()]
-            text, findings = grid.write_starter(case, dynamics, frequency, names, file.parent)
+            text, findings = _starter_writer()(case, dynamics, frequency, names, file.parent)
             say("\n".join(findings))
         else:
             text = registry.bundled()["demo"].read_text("utf-8")
         _create(file, f"# yaml-language-server: $schema={_SCHEMA}\n{text}")
         file.with_name(_SCHEMA).write_text(json.dumps(scenario_schema()), encoding="utf-8")
+        if case and (trouble := _trouble(file)):
+            raise InputError(
+                Problem(f"is written, but does not run as it is: {trouble}", str(file))
+            )
         say(f"Wrote {file}, and {_SCHEMA} for your editor. Try it: cosim run {file}")
     else:
         other = "" if case else " or .py for a detector"
         raise InputError(Problem(f"end the name in .yaml for a scenario{other}.", str(file)))
+
+
+def _starter_writer() -> Any:
+    """Return the `write_starter` of a federate that reads cases, since the core knows no grid."""
+    from cosim.scenario import registry
+
+    for federate in registry.installed_federates().values():
+        if writer := getattr(federate, "write_starter", None):
+            return writer
+    raise InputError("no installed grid writes a scenario for a case. Is grid-cosim whole?")
+
+
+def _trouble(file: Path) -> str | None:
+    """Run a scenario to its end, keeping nothing, and return what stops it."""
+    from cosim import scenario
+    from cosim.runtime import runner
+
+    say("Running it once, to be sure that it works.", "dim")
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        try:
+            document = scenario.read(file, {"record": []})
+            result = runner.execute(document, Path(folder, "trial"), twin=False)
+        except (InputError, RunError) as error:
+            return str(error)
+    if result.status == "interrupted":
+        raise KeyboardInterrupt
+    if result.status == "collapsed":
+        when = f"the grid collapses after {result.summary['simulated_s']:.3g} s with no event"
+        advice = "Mend its dynamics, or set `dynamics: typical`."
+        return f"{when}, as {result.summary['cause'].rstrip('.')}. {advice}"
+    return None if result.status == "completed" else str(result.summary["cause"])
 
 
 def _create(file: Path, text: str) -> None:

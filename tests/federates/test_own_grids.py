@@ -110,3 +110,14 @@ def test_a_circuit_is_tripped_by_its_id_in_the_file(run):
 def test_a_case_without_dynamics_says_what_to_add(run):
     with pytest.raises(cosim.InputError, match=r"`dynamics: FILE\.dyr` or `dynamics: typical`"):
         run(grid(1, case=VALLEY["case"]))
+
+
+def test_new_does_not_offer_a_scenario_whose_grid_collapses(tmp_path):
+    """Negative damping passes the power flow and the initialisation, and load noise sets it off."""
+    shutil.copy(DATA / "valley.raw", tmp_path)
+    machines = [f"900030 'GENCLS' {unit} 3 -20 /" for unit in ("A", "B2")]
+    (tmp_path / "valley.dyr").write_text("\n".join(["10 'GENCLS' 1 0 0 /", *machines]))
+    arguments = ["new", str(tmp_path / "first.yaml"), "--case", str(tmp_path / "valley.raw")]
+    result = CliRunner().invoke(app, arguments)
+    assert "UNSTABLE" in result.output and "Try it" not in result.output
+    assert "collapses after" in str(result.exception) and (tmp_path / "first.yaml").exists()
