@@ -18,12 +18,14 @@ from grids.cases import bundled
 from grids.cases.loading import Case, LoadModel, load_case
 from grids.cases.own_cases import TYPICAL
 from grids.dynamics import engines
+from grids.dynamics.engines.compiled.blocks import Unsupported
 from grids.dynamics.parts import LoadedCase
 from grids.dynamics.simulation import Simulation, Trace
 from grids.dynamics.systems import generate_code
 from grids.network.errors import CaseError
 from grids.network.loads import Wander
 
+_USUAL_STEP = 1 / 30
 _AT_MACHINE = [("delta", "rad", 0.0), ("omega", "pu", 1.0), ("pe", "pu", 0.0), ("pm", "pu", 0.0)]
 
 
@@ -47,7 +49,9 @@ class AndesGrid(Federate):
         )
         engine: engines.EngineName = Field("auto", description="The integrator")
         rate: Hertz = Field(30.0, gt=0, le=10_000, description="Samples per second")
-        max_step: Seconds = Field(1 / 30, ge=1e-4, le=0.1, description="Longest integration step")
+        max_step: Seconds | None = Field(
+            None, ge=1e-4, le=0.1, description="Longest step; 1/30 s, or less if your case needs it"
+        )
         tolerance: float = Field(1e-6, ge=1e-12, le=1e-2, description="Of Newton's method")
         loads: LoadModel = Field("impedance", description="What stays constant as voltage moves")
         load_level: LoadLevel = 1.0
@@ -65,7 +69,7 @@ class AndesGrid(Federate):
     areas = Output("`freq` of each area, and `p` of each tie between two", truth=True)
     breakers = Output("`closed`, 0 or 1, for each branch and generator")
 
-    # `cosim new --case` finds this through the registry, as it may not import the grid.
+    # `cosim new --case` looks for a grid that has this.
     write_starter = staticmethod(write_starter)
 
     def setup(self) -> None:
@@ -80,8 +84,7 @@ class AndesGrid(Federate):
         )
         self._case = load_for(self, case, settings.events)
         if settings.engine == "compiled" and (reason := engines.obstacle(self._case.system)):
-            message = f"this case cannot be compiled, because {reason}. Use `auto`."
-            raise SettingError("engine", message)
+            raise _not_compiled(reason)
         network = self._case.network
         self.notes += self._case.notes
         self._events = resolve(self, settings.events, network)
@@ -120,18 +123,24 @@ class AndesGrid(Federate):
 
     def start(self) -> None:
         settings, case = self.settings, self._case
+        longest = settings.max_step or _USUAL_STEP
         # The margin lets a step that was written as 33.3 ms mean a thirtieth of a second.
-        self._steps_per_sample = math.ceil(1 / (settings.rate * settings.max_step) - 2e-3) or 1
+        self._steps_per_sample = math.ceil(1 / (settings.rate * longest) - 2e-3) or 1
         self._step_rate = settings.rate * self._steps_per_sample
         step = 1 / self._step_rate
-        engine = engines.create(
-            settings.engine, case.system, settings.tolerance, self.context.announce
-        )
+        try:
+            engine = engines.create(
+                settings.engine, case.system, settings.tolerance, self.context.announce
+            )
+        except Unsupported as error:
+            raise _not_compiled(str(error)) from error
         self.summary["engine"] = engine.name
         self.notes += [engine.note] if engine.note else []
         loads = len(case.network.loads)
         wander = Wander(loads, settings.load_noise, settings.load_memory, step, self.random())
-        self._simulation = Simulation(case, engine, step, self._events, wander)
+        # The bundled cases' errors at the usual step are known, and are in docs/performance.md.
+        refining = settings.max_step is None and settings.case not in bundled.names()
+        self._simulation = Simulation(case, engine, step, self._events, wander, refining=refining)
 
     def step(self, commands: list[Block]) -> dict[str, Block]:
         simulation = self._simulation
@@ -139,6 +148,8 @@ class AndesGrid(Federate):
         traces = [simulation.now()] if self.window.start == 0 else []
         steps = self.window.ticks(self._step_rate)
         trace = Trace.join([*traces, simulation.advance(int(steps.max(initial=0)))])
+        if simulation.control.parts > 1:
+            self.summary["step_s"] = simulation.step / simulation.control.parts
         if simulation.collapse:
             self.collapse(*simulation.collapse)
         if self._steps_per_sample > 1:
@@ -158,6 +169,10 @@ class AndesGrid(Federate):
         if self._machines:
             blocks["machines"] = self.machines.block(time, trace.machines.reshape(len(time), -1))
         return blocks
+
+
+def _not_compiled(reason: str) -> SettingError:
+    return SettingError("engine", f"this case cannot be compiled, because {reason}. Use `auto`.")
 
 
 def load_for(grid: Federate, case: Case, events: Sequence[GridEvent]) -> LoadedCase:

@@ -1,12 +1,13 @@
 """A time-domain simulation of a loaded case: fixed steps, events between them, and collapse."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from grids.dynamics.engines import Engine
+from grids.dynamics.error_control import HORIZON, ErrorControl
 from grids.dynamics.parts import LoadedCase
 from grids.dynamics.switchgear import Switchgear
 from grids.network import Array
@@ -44,11 +45,25 @@ class Trace:
         return Trace(*map(np.concatenate, parts))
 
 
+class _Commanded(Switch):
+    """A breaker's operation that was not scheduled."""
+
+
 class Simulation:
-    """Step k ends at k times `step`. One that ends at an event shows the grid before it."""
+    """Step k ends at k times `step`. One that ends at an event shows the grid before it.
+
+    With `refining`, steps are taken in parts from the first disturbance that calls for it.
+    """
 
     def __init__(
-        self, case: LoadedCase, engine: Engine, step: float, events: Iterable[Event], wander: Wander
+        self,
+        case: LoadedCase,
+        engine: Engine,
+        step: float,
+        events: Iterable[Event],
+        wander: Wander,
+        *,
+        refining: bool = False,
     ) -> None:
         self.network, self.step = case.network, step
         self.switchgear = Switchgear(case)
@@ -58,6 +73,9 @@ class Simulation:
         self._engine, self._wander = engine, wander
         self._pending = deque(sorted(events, key=lambda event: event.time))
         self._demand = Demand(self.network, self._pending)
+        self.control = ErrorControl(engine, step, self._demand.at(np.zeros(1))[0])
+        self._refining, self._disturbed = refining, False
+        self._commands: Counter[str] = Counter()
         self._buses = len(self.network.buses)
         self._watched = self._addresses(case)
         self._latest = case.system.dae.xy[self._watched]
@@ -72,10 +90,12 @@ class Simulation:
     def switch(self, name: str, closed: bool) -> None:
         """Operate a breaker before the next step."""
         if self.switchgear.closed[name] != closed:
-            self._pending.appendleft(Switch(self.steps_taken * self.step, name, closed))
+            self._pending.appendleft(_Commanded(self.steps_taken * self.step, name, closed))
+            self._note_command("breaker")
 
     def setpoints_changed(self) -> None:
         self._engine.changed(abruptly=False)
+        self._note_command("set-point")
 
     def advance(self, last_step: int) -> Trace:
         """Take the steps up to and including this one, or until the grid collapses."""
@@ -87,6 +107,11 @@ class Simulation:
             count = calm - self.steps_taken
             traces.append(self._calm_steps(count) if count > 0 else self._eventful_step())
         return Trace.join(traces) if traces else self.now().rows(slice(0))
+
+    def _note_command(self, kind: str) -> None:
+        """A controller may send commands without end, so only the 1st, 2nd, 4th... are tried."""
+        self._commands[kind] += 1
+        self._disturbed |= self._commands[kind].bit_count() == 1
 
     def _addresses(self, case: LoadedCase) -> Array:
         system = case.system
@@ -114,7 +139,9 @@ class Simulation:
 
     def _calm_steps(self, count: int) -> Trace:
         times = (self.steps_taken + 1 + np.arange(count)) * self.step
-        demand = self._demand.at(times, self._wander.advance(count))
+        wander = self._wander.advance(count)
+        self._refine(self.steps_taken * self.step, wander[0])
+        demand = self._demand.at(times, wander)
         rows = self._integrate(np.full(count, self.step), times, demand)
         turned = np.diff(self._angles(rows), axis=0, prepend=self._angles(self._latest)[None])
         return self._accept(rows, self.network.nominal_hz + turned / (2 * np.pi * self.step))
@@ -126,6 +153,8 @@ class Simulation:
         row, turned, smooth = self._latest, np.zeros(self._buses), 0.0
         while time < end - _SAME_TIME:
             jumps = self._apply_events(time)
+            if not jumps:
+                self._refine(time, wander[0])
             until = min(end, self._pending[0].time if self._pending else end)
             until = min(until, time + JUMP) if jumps else until
             times = np.array([until])
@@ -139,11 +168,40 @@ class Simulation:
         freq = self.network.nominal_hz + turned / (2 * np.pi * smooth) if smooth else self._freq
         return self._accept(row[None], freq[None])
 
+    def _refine(self, time: float, wander: Array) -> None:
+        """After a disturbance, try its response up to the next event, with the noise held."""
+        if not (self._refining and self._disturbed):
+            return
+        self._disturbed = False
+        horizon = min(HORIZON, self._pending[0].time - time if self._pending else HORIZON)
+        times = time + self.step * np.arange(1, int(horizon / self.step + _SAME_TIME) + 1)
+
+        def trial() -> list[Array]:
+            rows = [self._latest[None]]
+            for part in np.array_split(times, int(np.ceil(horizon))):
+                if self.collapse is None and len(part):
+                    demand = self._demand.at(part, wander)
+                    rows.append(self._integrate(np.full(len(part), self.step), part, demand))
+            self.collapse = None
+            return self._signals(np.concatenate(rows))
+
+        if len(times):
+            self.control.refine(trial)
+
+    def _signals(self, rows: Array) -> list[Array]:
+        """Return the voltages, rotor angles, speeds and powers by which a step is judged."""
+        shape = len(rows), len(self.machines), len(MACHINE_VARIABLES)
+        angle, speed, power, _ = rows[:, 2 * self._buses :].reshape(shape)[:, self._running].T
+        voltage = rows[:, : self._buses][:, self.switchgear.energised]
+        return [voltage, (angle - angle[:1]).T, speed.T, power.T]
+
     def _apply_events(self, time: float) -> bool:
         """Apply the events that are due, and return whether any makes the network jump."""
         jumps = False
         while self._pending and self._pending[0].time <= time + _SAME_TIME:
-            match event := self._pending.popleft():
+            event = self._pending.popleft()
+            self._disturbed |= not isinstance(event, _Commanded)
+            match event:
                 case Switch():
                     jumps |= self.switchgear.switch(event.name, event.closed)
                 case Fault():
@@ -172,7 +230,7 @@ class Simulation:
         if not self.switchgear.energised.any():
             self.collapse = (float(times[0] - steps[0]), "no generator is left in service")
             return np.empty((0, len(self._watched)))
-        rows = self._engine.advance(steps, demand, self._watched)
+        rows = self.control.advance(steps, demand, self._watched)
         if len(rows) < len(steps):
             latest = rows[-1] if len(rows) else self._latest
             voltage = np.where(self.switchgear.energised, latest[: self._buses], np.inf)

@@ -1,11 +1,13 @@
 """Integrators that advance an initialised ANDES system in place."""
 
+from collections.abc import Callable
 from typing import Literal, Protocol
 
 from grids.dynamics.systems import Announce, System
 from grids.network import Array
 
 EngineName = Literal["auto", "compiled", "andes"]
+_LONGEST_CAUSE = 200  # characters; numba's messages run to pages
 
 
 class Engine(Protocol):
@@ -24,6 +26,9 @@ class Engine(Protocol):
 
     def changed(self, *, abruptly: bool) -> None:
         """Take up changed parameters: set-points or, `abruptly`, a breaker or a fault."""
+
+    def checkpoint(self) -> Callable[[], None]:
+        """Return a function that undoes every step from now on. No parameter may change."""
 
 
 def obstacle(system: System) -> str | None:
@@ -45,13 +50,26 @@ def create(name: EngineName, system: System, tolerance: float, announce: Announc
 
     if name == "andes":
         return NativeEngine(system, tolerance)
-    from grids.dynamics.engines.compiled.engine import CompiledEngine
-
     try:
-        return CompiledEngine(system, tolerance, announce)
+        return _compiled(system, tolerance, announce)
     except Unsupported as error:
         if name == "compiled":
             raise
         note = f"ANDES's own integrator runs this case, much more slowly, because {error}."
         announce(note)
         return NativeEngine(system, tolerance, note)
+
+
+def _compiled(system: System, tolerance: float, announce: Announce) -> Engine:
+    from grids.dynamics.engines.compiled.blocks import Unsupported
+
+    try:
+        from grids.dynamics.engines.compiled.engine import CompiledEngine
+
+        return CompiledEngine(system, tolerance, announce)
+    except Unsupported:
+        raise
+    except Exception as error:
+        # numba, LLVM and the system under them fail in many ways, and none need stop a run.
+        cause = f"{type(error).__name__}: {' '.join(str(error).split())[:_LONGEST_CAUSE]}"
+        raise Unsupported(f"its kernels cannot be compiled or loaded here ({cause})") from error

@@ -4,6 +4,7 @@
 """
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -43,6 +44,26 @@ class NativeEngine:
             # ANDES then builds a fresh Jacobian in every iteration for a while.
             self._system.TDS._last_switch_t = float(self._system.dae.t)
             self._system.vars_to_models()
+
+    def checkpoint(self) -> Callable[[], None]:
+        system = self._system
+        holders = [system.dae, system.TDS, self._consistent]
+        for model in system.exist.pflow_tds.values():
+            groups = model.discrete, model.services, model.services_var, model.cache.all_vars
+            holders += [part for group in groups for part in group.values()]
+        # ANDES changes some arrays in place and replaces others, so both are undone.
+        bound = [(holder, dict(vars(holder))) for holder in holders]
+        values = (value for _, attributes in bound for value in attributes.values())
+        saved = [(array, array.copy()) for array in values if isinstance(array, np.ndarray)]
+
+        def rewind() -> None:
+            for holder, attributes in bound:
+                vars(holder).update(attributes)
+            for array, content in saved:
+                np.copyto(array, content)
+            self.changed(abruptly=True)
+
+        return rewind
 
     def _step(self, step: float, halvings: int) -> bool:
         system = self._system

@@ -1,6 +1,7 @@
 """Ties the kernels and the integrator to the arrays of one ANDES system."""
 
 import ctypes
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -80,6 +81,17 @@ class CompiledEngine:
         work.mode[[work.states + index for index in idle if index is not None]] = layout.PINNED
         work.limit[work.states :] = system.dae.y
         work.status[layout.ABRUPT] = 1
+
+    def checkpoint(self) -> Callable[[], None]:
+        columns = (column for binding in self._bindings for column in binding.columns)
+        reached = (*self._kept, *self._work, *self._matrix, *columns)
+        saved = [(array, array.copy()) for array in reached if isinstance(array, np.ndarray)]
+
+        def rewind() -> None:
+            for array, values in saved:
+                np.copyto(array, values)
+
+        return rewind
 
     def _lay_out(self, models: list[Any]) -> layout.Work:
         system, dae = self._system, self._system.dae

@@ -7,7 +7,7 @@ takes longer than most runs, and it does not notice when a function that is call
 import hashlib
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -16,6 +16,7 @@ from typing import Any
 import llvmlite.binding as llvm
 from filelock import FileLock
 
+from grids.dynamics.engines.compiled.object_files import undefined_symbols
 from grids.dynamics.systems import cache_folder
 
 _loaded: dict[str, int] = {}
@@ -38,25 +39,29 @@ def address(name: str, source: str, define: Callable[[], tuple[Any, Any]]) -> in
 
 def _make(path: Path, define: Callable[[], tuple[Any, Any]]) -> bytes:
     """Compile a function, unless another process has while this one waited for its turn."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(path.with_suffix(".lock")):
-        content = _read(path)
-        if content is None:
-            content = _compile(path.stem, *define())
-            # Without room to keep it, this run can still use it.
+    with ExitStack() as turn:
+        # Without a place or room to keep it, this run can still use it.
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            turn.enter_context(FileLock(path.with_suffix(".lock")))
+        code = _read(path)
+        if code is None:
+            code = _compile(path.stem, *define())
             with suppress(OSError):
-                path.write_bytes(hashlib.sha256(content).digest() + content)
-    return content
+                path.write_bytes(hashlib.sha256(code).digest() + code)
+    return code
 
 
 def _read(path: Path) -> bytes | None:
-    """Return a file's content, unless it is missing, half written or damaged."""
-    data = path.read_bytes() if path.exists() else b""
+    """Return a file's code, unless it is missing, unreadable, half written or damaged."""
+    try:
+        data = path.read_bytes()
+    except OSError:
+        return None
     return data[32:] if hashlib.sha256(data[32:]).digest() == data[:32] else None
 
 
 def _compile(symbol: str, function: Any, signature: Any) -> bytes:
-    """Return a line with the outside functions that the code calls, and then the code."""
     import numba
 
     compiled = numba.cfunc(signature, error_model="numpy")(function)
@@ -73,38 +78,50 @@ def _compile(symbol: str, function: Any, signature: Any) -> bytes:
     passes.add_simplify_cfg_pass()
     passes.add_global_dead_code_eliminate_pass()
     passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-    parts = (*module.functions, *module.global_variables)
-    outside = [p.name for p in parts if p.is_declaration and not p.name.startswith("llvm.")]
-    return " ".join(outside).encode() + b"\n" + bytes(machine.emit_object(module))
+    return bytes(machine.emit_object(module))
 
 
-def _load(symbol: str, content: bytes) -> int:
-    outside, _, code = content.partition(b"\n")
-    linker = _linker()
-    if not all(llvm.address_of_symbol(name) for name in outside.decode().split()):
+def _load(symbol: str, code: bytes) -> int:
+    """LLVM ends the process, or leaves a wild jump, where it cannot link. So that is seen first."""
+    linker, needed = _linker(), undefined_symbols(code)
+    if not all(map(llvm.address_of_symbol, needed)):
         import numba
 
         # Compiling anything makes numba register its support library with LLVM.
         numba.njit(lambda: None)()
+    if missing := [name for name in needed if not llvm.address_of_symbol(name)]:
+        raise OSError(f"{symbol} calls {', '.join(missing)}, which this system does not have")
     linker.add_object_file(llvm.ObjectFileRef.from_data(code))
     linker.finalize_object()
-    return int(linker.get_function_address(symbol))
+    if not (found := linker.get_function_address(symbol)):
+        raise OSError(f"{symbol} is not in its own file")
+    return int(found)
 
 
 @cache
 def _target() -> str:
-    features = llvm.get_host_cpu_features().flatten()
-    return f"{version('numba')} {llvm.get_process_triple()} {llvm.get_host_cpu_name()} {features}"
+    tools = f"{version('numba')} {version('llvmlite')}"
+    return f"{tools} {llvm.get_process_triple()} {llvm.get_host_cpu_name()} {_features()}"
+
+
+def _features() -> str:
+    try:
+        return str(llvm.get_host_cpu_features().flatten())
+    except RuntimeError:
+        # LLVM cannot ask on every system. The processor's name then stands for its features.
+        return ""
 
 
 def _machine() -> Any:
+    """With the default code model, llvmlite writes ELF on Windows, as its linker needs there."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten(), jit=True
-    )
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(llvm.get_host_cpu_name(), _features(), jit=True)
 
 
 @cache
 def _linker() -> Any:
+    # This raises where memory may not be made executable, as under SELinux or a hardened macOS.
+    llvm.check_jit_execution()
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
