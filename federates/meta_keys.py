@@ -19,6 +19,11 @@ META_KEYS = {
         "current_noise": "The same for a current phasor",
         "frequency_noise": "The standard deviation of a frequency, in Hz",
         "power_noise": "The standard deviation of a bus meter's power, in pu",
+        "accuracy_class": "The IEC 61869 class of the instrument transformers; 0 if they are exact",
+        "noise_memory": "The correlation time of the phasors' noise, in s; 0 if it is white",
+        "longest_glitch": "How long an honest PMU's angles may jump for, in s",
+        "filter_delay": "How long after its time a frame is sent, in s. The filter also smears a "
+        "switching over that long on either side",
         "start_utc": "When time zero of a recording was, in ISO 8601, if that is known",
     },
     "Area frequencies and tie-line flows": {
