@@ -11,7 +11,13 @@ import pandapower.networks
 from pandapower.pypower import idx_brch, idx_bus
 
 from grids.cases.readers.files import read_json_file
-from grids.cases.readers.pandapower import add_buses, controller_notes, read_net, solve
+from grids.cases.readers.pandapower import (
+    add_buses,
+    branch_ratings,
+    controller_notes,
+    read_net,
+    solve,
+)
 from grids.cases.readers.tables import Tables
 from grids.network import Array, Branch, Bus, Generator, Load, Network, branch_names, bus_name
 from grids.network.errors import CaseError
@@ -129,14 +135,17 @@ class PowerFlow:
         if np.abs(table[self._branch_rows][:, lopsided]).max(initial=0) > 1e-9:
             self.notes.append("Flows are approximate in branches whose two ends differ.")
         columns = [idx_brch.BR_R, idx_brch.BR_X, idx_brch.BR_G, idx_brch.BR_B, idx_brch.TAP]
-        branches = []
+        branches, ratings = [], branch_ratings(net)
         for (row, pair), name in zip(pairs.items(), branch_names(pairs.values()), strict=True):
             r, x, g, b, tap = table[row, columns].tolist()
             shift, on = (
                 float(np.radians(table[row, idx_brch.SHIFT])),
                 table[row, idx_brch.BR_STATUS],
             )
-            branches.append(Branch(name, *pair, r, x, g, b, tap or 1.0, shift, bool(on)))
+            rating = ratings[row] / self._base
+            branches.append(
+                Branch(name, *pair, r, x, g, b, tap or 1.0, shift, bool(on), rating=rating)
+            )
             for kind, (first, last) in net._pd2ppc_lookups["branch"].items():
                 if kind in _SWITCHABLE and first <= row < last:
                     self.elements[name] = (kind, net[kind].index[(row - first) % len(net[kind])])
@@ -155,7 +164,11 @@ class PowerFlow:
                     # Limits of a million MW and more stand for none.
                     rating = float(max([abs(power), *sizes[sizes < 1e6]])) / self._base
                     on = bool(unit.in_service)
-                    generators.append(Generator(name, bus, rating, power / self._base, closed=on))
+                    limits = np.array([unit.get("min_p_mw"), unit.get("max_p_mw")], dtype=float)
+                    least, most = (np.where(abs(limits) < 1e6, limits, 0) / self._base).tolist()
+                    generators.append(
+                        Generator(name, bus, rating, power / self._base, 0.0, on, least, most)
+                    )
                     self.elements[name] = (kind, index)
         return generators
 

@@ -135,7 +135,7 @@ class Simulation:
         """Return what vector groups and whole turns add to each rotor's initial angle."""
         buses = [self.network.bus_index[machine.bus] for machine in self.machines]
         rotors, terminals = self._rotors(row), self._angles(row)[buses]
-        return rotors - wrapped(rotors - terminals) - load_angles(self.network)[buses]
+        return np.asarray(rotors - wrapped(rotors - terminals) - load_angles(self.network)[buses])
 
     def _calm_steps(self, count: int) -> Trace:
         times = (self.steps_taken + 1 + np.arange(count)) * self.step

@@ -325,3 +325,13 @@ def test_a_short_line_and_one_without_impedance_are_the_same_on_any_base(read, b
         False,
     )
     assert drop("0 0") == (pytest.approx(4 * 1e-5, rel=5e-3), True)
+
+
+def test_ratings_and_least_outputs_are_read_and_placeholders_are_not(read):
+    from grids.cases import bundled
+
+    tables = read(raw(35).replace("100, 450", "100, 450, 30").replace("0, 0.0, 90", "0, 0.0, 9999"))
+    assert [line["rate_a"] for line in tables.of("Line")] == [90, 90, 0]
+    assert tables.of("Slack")[0]["pmin"] == 0.3
+    # The IEEE RTS has 138 kV lines of 175 MVA, transformers of 400 and 230 kV lines of 500.
+    assert set(np.round(bundled.build("rts24").Line.rate_a.v)) == {175, 400, 500}

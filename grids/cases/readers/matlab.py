@@ -55,11 +55,7 @@ class Workspace:
         self._start(text)
         name = self._next()
         if self._skip("="):
-            if (value := self._whole_expression()).size > max(
-                map(np.size, [1, *self.tables.values()])
-            ):
-                raise NotArithmetic("it is larger than any table")
-            self._variables[name] = value
+            self._variables[name] = self._whole_expression()
             return None
         key, part = self._part_of_table()
         self._expect("=")

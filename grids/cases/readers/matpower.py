@@ -202,9 +202,9 @@ def _convert(matrices: Matrices, name: str) -> Tables:
         if gs or bs:
             tables.shunt(bus, complex(gs, bs) / base)
     _generators(tables, rows("gen", 1), buses)
-    for near, far, r, x, b, _, _, _, tap, shift, on, *_ in rows("branch", 2):
+    for near, far, r, x, b, mva, _, _, tap, shift, on, *_ in rows("branch", 2):
         turn = {"tap": tap or 1.0, "phi": shift * math.pi / 180}
-        tables.branch(near, far, r=r, x=x, b=b, u=int(on > 0), **turn)
+        tables.branch(near, far, "", mva, r=r, x=x, b=b, u=int(on > 0), **turn)
     for row in rows("dcline", 2):
         if row[2] > 0:
             _dc_line(tables, row)
@@ -224,7 +224,7 @@ def _dc_line(tables: Tables, row: list[Any]) -> None:
 
 def _generators(tables: Tables, rows: Iterator[list[Any]], buses: dict[int, Any]) -> None:
     base, fixed, references = tables.base_mva, [], set()
-    for bus, pg, qg, qmax, qmin, vg, rating, on, pmax, *_ in rows:
+    for bus, pg, qg, qmax, qmin, vg, rating, on, pmax, *rest in rows:
         tables.base_kv(bus)
         kind, power = buses[bus]["kind"], complex(pg, qg) / base
         if on > 0 and kind == _LOAD:
@@ -234,6 +234,7 @@ def _generators(tables: Tables, rows: Iterator[list[Any]], buses: dict[int, Any]
         slack = on > 0 and kind == _REFERENCE and bus not in references
         references |= {bus} if slack else set()
         limits = {"pmax": pmax / base, "qmax": qmax / base, "qmin": qmin / base}
+        limits["pmin"] = rest[0] / base if rest else 0.0
         row = {key: value for key, value in limits.items() if math.isfinite(value)}
         # Most cases leave mBase at 100, whatever the unit's size.
         row |= {"Sn": rating} if 0 < rating < math.inf and rating != 100 else {}

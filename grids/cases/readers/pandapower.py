@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from grids.cases.readers.tables import BUSES, Row, Tables
+from grids.cases.readers.tables import BUSES, Row, Tables, rating
 from grids.cases.typical import NO_LIMIT
 from grids.network.errors import CaseError
 
@@ -142,10 +142,26 @@ def add_buses(net: Any, tables: Tables) -> dict[int, Any]:
     return buses
 
 
+def branch_ratings(net: Any) -> list[float]:
+    """Return the rating in MVA, or 0, of each branch of pandapower's solved model."""
+    line, trafo = net.line, net.trafo
+    kv = net.bus.vn_kv.loc[line.from_bus].to_numpy()
+    windings = net.trafo3w[["sn_hv_mva", "sn_mv_mva", "sn_lv_mva"]]
+    by_kind = {
+        "line": math.sqrt(3) * kv * line.max_i_ka * line.df * line.parallel,
+        "trafo": trafo.sn_mva * trafo.df * trafo.parallel,
+        "trafo3w": windings.to_numpy(float).T.ravel(),
+    }
+    ratings = np.zeros(len(net._ppc["branch"]))
+    for kind, (first, last) in net._pd2ppc_lookups["branch"].items():
+        ratings[first:last] = by_kind.get(kind, 0.0)
+    return [rating(mva) for mva in ratings.tolist()]
+
+
 def _branches(net: Any, tables: Tables, buses: dict[int, Any]) -> None:
     from pandapower.pypower import idx_brch as column
 
-    for data in net._ppc["branch"].real.tolist():
+    for data, mva in zip(net._ppc["branch"].real.tolist(), branch_ratings(net), strict=True):
         start, end = (buses.get(int(data[i])) for i in (column.F_BUS, column.T_BUS))
         if start is None or end is None or start == end:
             continue
@@ -157,6 +173,7 @@ def _branches(net: Any, tables: Tables, buses: dict[int, Any]) -> None:
         tables.branch(
             start,
             end,
+            mva=mva,
             r=data[column.BR_R],
             x=data[column.BR_X],
             g=data[column.BR_G],
@@ -196,8 +213,9 @@ def _injections(net: Any, tables: Tables, buses: dict[int, Any]) -> None:
             slack = kind == "ext_grid" or (kind == "gen" and unit.slack)
             angle = math.radians(solved[row, VA]) if slack else None
             limits = {"pmax": most / base} if most is not None else {}
-            if rating := _given(unit, "sn_mva"):
-                limits["Sn"] = rating
+            limits["pmin"] = (_given(unit, "min_p_mw") or 0.0) / base
+            if size := _given(unit, "sn_mva"):
+                limits["Sn"] = size
             tables.generator(buses[row], power / base, float(solved[row, VM]), angle, **limits)
     _share_among_units(tables)
     tables.note("Static generators (sgen) count as negative load at buses", fixed)

@@ -123,6 +123,7 @@ def _generators(tables: Tables, records: list[Record], buses: dict[int, Any]) ->
             qmax=record.number(4, "QT", 9999.0) / base,
             qmin=record.number(5, "QB", -9999.0) / base,
             pmax=record.number(16, "PT", 9999.0) / base,
+            pmin=record.number(17, "PB", 0.0) / base,
         )
     tables.note("As in PSS/E, generators at load buses (IDE = 1) are out of service", idle)
     if stepped_up:
@@ -139,4 +140,5 @@ def _branch(tables: Tables, record: Record) -> None:
         "b": record.number(5, "B", 0.0),
     }
     row |= {"g1": near.real, "b1": near.imag, "g2": far.real, "b2": far.imag}
-    tables.branch(start, end, record.text(2, "1").upper(), u=int(record.on(13)), **row)
+    circuit, mva = record.text(2, "1").upper(), record.number(6, "RATEA", 0.0)
+    tables.branch(start, end, circuit, mva, u=int(record.on(13)), **row)

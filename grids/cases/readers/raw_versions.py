@@ -177,9 +177,9 @@ def _from_34_or_35(sections: Sections, version: int) -> None:
         _pick(branch, *range(6), 7, 8, 9, *range(7 + _RATINGS, 12 + _RATINGS))
     for (device,) in sections["switching device"]:
         # Its status is 2 if it is stuck closed.
-        closed = device.code(4 + _RATINGS, "STAT", range(3)) != 0
+        closed, mva = device.code(4 + _RATINGS, "STAT", range(3)) != 0, device.text(4)
         device.fields = [*map(device.text, range(3)), "0", device.text(3, "0.0001")]
-        device.fields += [""] * 8 + [str(int(closed))]
+        device.fields += ["", mva, *[""] * 6, str(int(closed))]
         sections["branch"].append([device])
     node = int(version == 35)  # 35 gives the node of each bus that is regulated
     for winding in (winding for item in sections["transformer"] for winding in item[2:]):

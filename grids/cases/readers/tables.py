@@ -14,6 +14,12 @@ PLACE = "_place"  # the key under which a row remembers where it was written
 FILE_BYTES = 64 * 2**20  # also for a workbook or MAT-file once it is unpacked
 BUSES = 20_000
 DEVICES = 200_000
+_NO_RATING = 9890.0  # MVA
+
+
+def rating(mva: float) -> float:
+    """Return a branch's rating, or 0 for a placeholder such as 9900 or 9999."""
+    return mva if 0 < mva < _NO_RATING else 0.0
 
 
 @dataclass
@@ -71,8 +77,12 @@ class Tables:
             raise self.error(f"there is no bus {bus}.")
         return self.kv[bus]
 
-    def branch(self, start: Any, end: Any, circuit: str = "", **row: Any) -> None:
-        """Add a line or transformer, in per-unit of the system's and its buses' bases."""
+    def branch(self, start: Any, end: Any, circuit: str = "", mva: float = 0.0, **row: Any) -> None:
+        """Add a line or transformer, in per-unit of the system's and its buses' bases.
+
+        `mva` is its continuous rating.
+        """
+        row["rate_a"] = rating(mva)
         index = f"Line_{len(self.rows['Line']) + 1}"
         bases = {"Sn": self.base_mva, "Vn1": self.base_kv(start), "Vn2": self.base_kv(end)}
         self.add("Line", {"idx": index, "bus1": start, "bus2": end, **bases, **row})

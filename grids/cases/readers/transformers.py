@@ -45,7 +45,7 @@ def add_transformer(tables: Tables, item: list[Record], corrections: Mapping[int
         magnetising = _magnetising(tables, item, buses[0]) * tap * tap if i == 0 else 0j
         row = {"r": impedance.real, "x": impedance.imag, "tap": tap, "phi": math.radians(angle)}
         row |= {"g1": magnetising.real, "b1": magnetising.imag, "u": int(on), "trans": 1}
-        tables.branch(buses[i], far, circuit, **row)
+        tables.branch(buses[i], far, circuit, windings[i].number(3, "RATA", 0.0), **row)
 
 
 def _star_point(tables: Tables, item: list[Record], buses: list[int], *, on: bool) -> int:
@@ -108,4 +108,4 @@ def _correction(first: Record, winding: Record, kv: float, tables: Mapping[int, 
         position = winding.number(2, "ANG", 0.0)
     else:
         position = _ratio(first, winding, kv)
-    return complex(np.interp(position, *zip(*steps, strict=True)))
+    return complex(np.interp(position, [at for at, _ in steps], [factor for _, factor in steps]))
