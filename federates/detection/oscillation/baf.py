@@ -25,7 +25,7 @@ _NOISE_ITERATIONS = 3
 _EVENT_NIS, _MOST_NIS = 4, 16
 _LONGEST_DROPOUT = 1.3  # s of the last two that an honest PMU may lack
 _POWER_SPAN = 3  # s over which a restarted node measures its signal
-_EXCLUSION = 3  # s
+_EXCLUSION, _PROBATION = 3, 5  # s
 _PAIR_GATE = 2.6  # wider than TFMP's, since a test every second has more chances to err
 
 
@@ -44,8 +44,9 @@ class Baf(Monitor):
         variant: links.Variant = "exact",
         delivery: float = 0.8,
         residual_test: bool = False,
+        outliers: bool = False,
     ) -> None:
-        super().__init__(pmus, rate, random, frequencies, gate)
+        super().__init__(pmus, rate, random, frequencies, gate, outliers)
         self.variant, self.delivery, self.residual_test = variant, delivery, residual_test
 
     def _refit(self, prior: Track, start: Array) -> None:
@@ -85,6 +86,10 @@ class Baf(Monitor):
         if self.batch_ends or self.ringing_down:
             segment, allowed = self.segment(self.trusted(self.horizon)), self.allowed_noise()
             self.model.learn_noise(segment, self.track.mean, self.prior_samples, allowed)
+        if self.sustained.followed:
+            # The samples that the nodes have seen were revised with the oscillation's envelope.
+            seen = self.segment(self.trusted(self.horizon)).during(slice(-self.second))
+            self._states[..., kalman.ESTIMATE] = self.model.last_states(seen, self._nodes.mean)
         latest = self.history[-min(self.horizon, _POWER_SPAN * self.second) :]
         self._filter_second(self.segment(latest), 0, self._centre_scores())
         if np.sum(self._recent_scores[-1] > 1) > len(self.scores) / 2 and self._grid_changed:
@@ -110,7 +115,7 @@ class Baf(Monitor):
         self._states, self._covariances = self.model.diffuse_prior(segment, first)
         poles = np.tile(track.mean, (count, 1))
         self._nodes = nodes = Track(poles, np.tile(track.covariance, (count, 1, 1)))
-        self._attack_probability = np.zeros(count)
+        self._attack_probability, self._since_failure = np.zeros(count), np.full(count, np.inf)
         self._recent_scores = np.zeros((_EXCLUSION, count))
         self._inflation, self._reference_samples = 1.0, REFERENCE_SECONDS * self.second
         self._centre = links.Centre(nodes.mean, nodes.covariance, self.delivery, self.variant)
@@ -145,14 +150,19 @@ class Baf(Monitor):
         shared = float(np.nan_to_num(lower_median(np.where(nis > 0, nis, np.nan))))
         self._inflation = max(1.0, self._inflation * np.sqrt(min(shared, _MOST_NIS)))
         self._grid_changed = shared > _EVENT_NIS
-        suspect = np.maximum(attacked.sum(axis=1) / self.second / _MOST_SUSPECT, least_scores)
-        scores = np.maximum(suspect, self._missing_scores(second, ago))
+        suspect = attacked.sum(axis=1) / self.second / (_MOST_SUSPECT * self.leniency)
+        failed = suspect > 1
+        if self.leniency > 1:
+            # A filter that skips an outlier may lose its signal, so it is first given a restart.
+            suspect = np.where(self._since_failure < _PROBATION, suspect, np.minimum(suspect, 1))
+        self._since_failure = np.where(failed, 0, self._since_failure + 1)
+        scores = np.maximum(np.maximum(suspect, least_scores), self._missing_scores(second, ago))
         self._recent_scores = np.vstack([self._recent_scores[1:], scores])
         self._fuse(variance_before - self._nodes.variance)
         self.scores = self._recent_scores.max(axis=0)
         newest, skipped = len(self.distrusted) - ago, attacked.T > kalman.SUSPECT
         self.distrusted[newest - len(skipped) : newest] = skipped | (self.scores > 1)
-        if self.gate and (flagged := self._recent_scores[-1] > 1).any():
+        if self.gate and (flagged := failed | (self._recent_scores[-1] > 1)).any():
             states, covariances = self.model.diffuse_prior(second)
             self._states[flagged], self._covariances[flagged] = 0, covariances[flagged]
             self._states[flagged, :, kalman.ESTIMATE] = states[flagged, :, kalman.ESTIMATE]

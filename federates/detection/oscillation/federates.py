@@ -113,6 +113,7 @@ class OscillationMonitor(Detector):
             random=self.random(),
             frequencies=self.settings.frequencies,
             gate=self.settings.gate,
+            outliers=self._source.longest_glitch > 0,
         )
 
     def step(self, **inputs: Any) -> dict[str, Block]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.streams import Array
+from federates.detection.oscillation.signals import MAD_TO_DEVIATION
 
 # Each pair is a frequency in Hz and a damping ratio.
 UNKNOWN = np.array([0.05, 0.1])  # the standard deviation of a mode that has only just been found
@@ -18,7 +19,6 @@ _BELOW, _ABOVE = np.array([0.03, 0.04]), np.array([0.03, 0.07])
 _GATE, _PAIR_GATE = 3.5, 2.0  # standard deviations
 _WELL_KNOWN = 0.015  # only modes whose damping most PMUs know this well are compared
 _MOST_PRECISION = 2.0  # times the median track's; a track that claims more is weighted down
-_MAD_TO_DEVIATION = 1.48
 FREQUENCY, DAMPING = 0, 1  # the columns of a table of modes
 
 
@@ -92,7 +92,7 @@ def gate_distance(
     if len(means) > 2:
         # Where one track stands for several local modes, honest PMUs scatter.
         variance = np.maximum(
-            variance, (_MAD_TO_DEVIATION * np.median(np.abs(means - centre), axis=0)) ** 2
+            variance, (MAD_TO_DEVIATION * np.median(np.abs(means - centre), axis=0)) ** 2
         )
     else:
         centre = means[((means - earlier) ** 2 / typical).sum(axis=1).argmin()]

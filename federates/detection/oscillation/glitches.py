@@ -3,51 +3,58 @@
 import numpy as np
 
 from cosim.streams import Array, wrap_angle
+from federates.detection.oscillation.signals import MAD_TO_DEVIATION, bridged, lower_median
 
-_JUMP = 6.0  # times the usual error of the prediction
-_LEAST_ERROR = 1e-7  # rad
-_MEMORY, _REST = 2.0, 2.0  # s over which that error is averaged, and between two repairs of a PMU
+_JUMP = 5.0  # standard deviations of a step from one frame to the next
+_LEAST_DEVIATION = 1e-7  # rad
+_CONTEXT = 3  # s
+_MEDIAN_FRAMES = 5
+_RETURNED = 0.25  # the share of a jump that may be left once the angle is back
 
 
 class GlitchFilter:
-    """Holds a jump in an angle back for `longest` seconds, so one that returns is never seen.
+    """Repairs a jump in an angle that returns within `longest` seconds.
 
-    Each angle is predicted as 2 θ[k-1] - θ[k-2]. A jump that lasts is passed on late but whole.
-    One that most PMUs share is a grid event, and is passed on at once.
+    A jump is a step far from the running median of the steps. One that has had no time to return
+    is held back, and passed on with the next frames if it lasts. One that most PMUs share is a
+    grid event, and is left alone.
     """
 
     def __init__(self, frame_rate: float, pmus: int, longest: float) -> None:
         self._longest = max(round(longest * frame_rate), 1)
-        self._memory, self._rest = round(_MEMORY * frame_rate), round(_REST * frame_rate)
-        self._last, self._step = np.full(pmus, np.nan), np.full(pmus, np.nan)
-        self._variance, self._frames = np.zeros(pmus), np.zeros(pmus, dtype=int)
-        self._held = np.zeros(pmus)  # the jump that is being held back, or 0
-        self._since_jump = np.full(pmus, self._longest + self._rest)
+        self._context = round(_CONTEXT * frame_rate)
+        self._angles = np.empty((0, pmus))
 
-    def repair(self, angles: Array) -> Array:
+    def repair(self, newest: Array) -> Array:
         """Return the next frames' angles, which have a row per frame and NaN for gaps."""
-        return np.array([self._next(row) for row in angles])
+        self._angles = np.vstack([self._angles[-self._context :], newest])
+        repaired, (jumps, limits) = self._angles.copy(), self._jumps()
+        earliest = max(len(jumps) - len(newest) - self._longest, 0)
+        for pmu in np.flatnonzero((np.abs(jumps[earliest:]) > limits).any(axis=0)):
+            done = 0
+            for start in np.flatnonzero(np.abs(jumps[:, pmu]) > limits[pmu]):
+                if start >= done:
+                    offsets = self._offsets(jumps[start:, pmu])
+                    repaired[start : start + len(offsets), pmu] -= offsets
+                    done = start + len(offsets) + 1
+        return repaired[-len(newest) :]
 
-    def _next(self, angle: Array) -> Array:
-        error = wrap_angle(angle - self._last - self._step)
-        limit = _JUMP * (np.sqrt(self._variance) + _LEAST_ERROR)
-        known, learnt = np.isfinite(error), self._frames >= self._memory // 2
-        jumped = learnt & (np.abs(error) > limit)
-        event = 2 * jumped.sum() > known.sum()
-        self._since_jump += 1
-        if not event and jumped.any():
-            begins = jumped & (self._since_jump > self._longest + self._rest)
-            self._held[begins], self._since_jump[begins] = error[begins], 0
-        if self._held.any():
-            returned = np.abs(error) < np.abs(error - self._held)
-            self._held[returned | (self._since_jump >= self._longest) | event] = 0
-            # The jump may be spread over several frames, or change its size.
-            moved = (self._held != 0) & (np.abs(error - self._held) > limit)
-            self._held[moved] = error[moved]
-            angle, error = angle - self._held, error - self._held
-        self._frames += known
-        square = error**2 if event else np.where(learnt, np.minimum(error**2, limit**2), error**2)
-        weight = 1 / np.clip(self._frames, 1, self._memory)
-        self._variance += np.where(known, weight * (square - self._variance), 0)
-        self._last, self._step = angle, wrap_angle(angle - self._last)
-        return angle
+    def _jumps(self) -> tuple[Array, Array]:
+        """Return the jump into each frame, or 0, and the size at which one may begin a glitch."""
+        from scipy.ndimage import median_filter
+
+        steps = wrap_angle(np.diff(self._angles, axis=0, prepend=np.nan))
+        filled = np.nan_to_num(bridged(steps, len(steps)))
+        jumps = steps - median_filter(filled, (_MEDIAN_FRAMES, 1), mode="mirror")
+        deviation = MAD_TO_DEVIATION * lower_median(np.abs(np.diff(steps, axis=0))) / np.sqrt(2)
+        limits = _JUMP * (deviation + _LEAST_DEVIATION)
+        event = 2 * (np.abs(jumps) > limits).sum(axis=1) > np.isfinite(jumps).sum(axis=1)
+        return np.where((np.abs(jumps) > limits / 2) & ~event[:, None], jumps, 0), limits
+
+    def _offsets(self, jumps: Array) -> Array:
+        """Return how far the angle is off in each frame until it returns, or none if it stays."""
+        offsets = np.cumsum(jumps[: self._longest + 1])
+        back = np.abs(offsets) < _RETURNED * np.maximum.accumulate(np.abs(offsets))
+        if back.any():
+            return offsets[: back.argmax()]
+        return offsets if len(offsets) <= self._longest else offsets[:0]

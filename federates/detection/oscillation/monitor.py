@@ -35,6 +35,7 @@ _AMBIENT_ITERATIONS = 5
 _SAME_MODE = 0.04  # Hz
 # How many samples the present noise levels count for: when they are learnt afresh, and later.
 _WEAK_PRIOR, _FIRM_PRIOR = 0.5, 20
+_OUTLIER_LENIENCY = 2.0
 _NOISE_RISE = 2  # the factor by which a PMU's noise may grow at a time, whatever the others' does
 # How far an event may have moved the modes, in Hz and damping ratio, until the ring-down tells.
 _EVENT_SHIFT = np.array([0.05, 0.02])
@@ -48,7 +49,8 @@ class Monitor:
 
     For `HORIZON` seconds after a grid event, it searches the ring-down for modes and has `_refit`
     estimate them from all of it. At other times `_advance` carries the estimate on. Given
-    `frequencies`, it follows those modes and does not search.
+    `frequencies`, it follows those modes and does not search. If honest PMUs have `outliers`, the
+    limits of the tests on their noise are multiplied by `leniency`.
     """
 
     period: ClassVar[int]  # s between reports
@@ -60,16 +62,18 @@ class Monitor:
         random: np.random.Generator,
         frequencies: Sequence[float] = (),
         gate: bool = True,
+        outliers: bool = False,
     ) -> None:
         self.rate, self.random, self.gate = rate, random, gate
         self.second = round(rate)
+        self.leniency = _OUTLIER_LENIENCY if outliers else 1.0
         given = [[frequency, search.FIRST_DAMPING] for frequency in sorted(frequencies)]
         self.track = self._first_track = Track.unknown(np.array([_SLOW_SWING, *given]))
         self.scores = np.zeros(pmus)
         # The samples as they came, and without their sustained oscillations.
         self._measured, self.history = np.empty((0, pmus)), np.empty((0, pmus))
         self.allowance = np.empty((0, pmus))  # see `SustainedOscillations`
-        self._sustained = SustainedOscillations(pmus, rate)
+        self.sustained = SustainedOscillations(pmus, rate)
         self._invisible = np.empty(0)  # the frequencies of the modes that are withdrawn
         self.distrusted = np.empty((0, pmus), dtype=bool)
         self._searches = not given
@@ -148,7 +152,8 @@ class Monitor:
         """Test the PMUs against each other, as they have moved together since the last event."""
         samples = self.trusted(min(self.since_fault, (_CALIBRATION + BATCH) * self.second))
         allowance = self.allowance[-newest:]
-        return residual_test(signals.smoothed(samples), candidates, newest, self.rate, allowance)
+        samples = signals.smoothed(samples)
+        return residual_test(samples, candidates, newest, self.rate, allowance, self.leniency)
 
     def allowed_noise(self) -> Array:
         """Return the noise levels that each PMU's own past entitles it to."""
@@ -191,7 +196,7 @@ class Monitor:
         self.distrusted = np.vstack([self.distrusted[kept:], zeros.astype(bool)])
 
     def _remove_sustained(self, newest: Array) -> None:
-        sustained = self._sustained
+        sustained = self.sustained
         for ago, second in zip(
             range(self.period - 1, -1, -1), np.split(newest, self.period), strict=True
         ):
@@ -289,7 +294,7 @@ class Monitor:
     def _withdraw_modes(self) -> None:
         """Forget the tracks of sustained oscillations, and hide the modes that no longer show."""
         frequencies, damping = self.track.modes.T
-        followed = np.array([each.frequency for each in self._sustained.followed])
+        followed = np.array([each.frequency for each in self.sustained.followed])
         masked = (np.abs(frequencies[:, None] - followed) < MASKED).any(axis=1)
         gone, undamped = masked & (damping < 2 * UNDAMPED), damping < UNDAMPED
         if self.batch_ends and not self.ringing_down and undamped.any():
@@ -316,7 +321,7 @@ class Monitor:
         if self._fitted and wanted.any():
             amplitudes = modal_amplitudes(self._last_states())
         modes, margins, amplitudes, sustained = list_modes(
-            self.track, amplitudes, wanted, self._sustained.published, fixed=not self._searches
+            self.track, amplitudes, wanted, self.sustained.published, fixed=not self._searches
         )
         reporting, passed = np.isfinite(newest).mean(axis=0) > 0.5, self.scores <= 1
         amplitudes = np.where(reporting & (passed | (not self.gate)), amplitudes, np.nan)

@@ -61,7 +61,12 @@ def predict(
 
 
 def residual_test(
-    samples: Array, candidates: Array, newest: int, rate: float, allowance: Array | None = None
+    samples: Array,
+    candidates: Array,
+    newest: int,
+    rate: float,
+    allowance: Array | None = None,
+    leniency: float = 1.0,
 ) -> Array:
     """Score the newest samples of each candidate against the others'. Above 1 is a failure.
 
@@ -71,7 +76,7 @@ def residual_test(
     scores, kept = np.zeros(samples.shape[1]), np.flatnonzero(candidates)
     while len(kept) > 2:
         scores[kept] = [
-            _score(samples, pmu, kept, newest, rate, allowance) for pmu in kept.tolist()
+            _score(samples, pmu, kept, newest, rate, allowance) / leniency for pmu in kept.tolist()
         ]
         worst = kept[scores[kept].argmax()]
         if scores[worst] <= 1 or 2 * (len(kept) - 1) <= candidates.sum():

@@ -12,6 +12,7 @@ _EVENT_BASELINE = 2  # s over which that RMS is taken
 LEAST_BASELINE = 4  # samples
 _SHORTEST_FAULT = 0.2  # s
 _DRIFT_BAND = 0.2  # Hz
+MAD_TO_DEVIATION = 1.48  # of a normal distribution
 LEAST_POWER = 1e-12  # Hz²; what noise-free signals are taken to have
 
 

@@ -33,6 +33,7 @@ class Source:
         self._nominal = np.array([frames.channels[column].nominal for column in self._columns])
         if longest_glitch is None:
             longest_glitch = float(frames.meta.get("longest_glitch", 0.0))
+        self.longest_glitch = longest_glitch
         self._sampler = Sampler(frames.rate, len(pmus), quantity == "va", longest_glitch)
         self.rate = self._sampler.rate
 

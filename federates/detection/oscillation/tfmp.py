@@ -77,7 +77,7 @@ class Tfmp(Monitor):
         nis = known_mean((innovations**2 / variances)[:, -newest:], axis=1)
         # Large innovations at most PMUs are the grid's doing.
         shared = lower_median(np.where(nis > 0, nis, np.nan))
-        return np.asarray(nis / np.fmax(shared, 1) / _INNOVATION_LIMIT)
+        return np.asarray(nis / np.fmax(shared, 1) / (_INNOVATION_LIMIT * self.leniency))
 
     def _particle_means(self, segment: Segment, prior: Track, start: Array, scored: int) -> Array:
         """Weigh draws of the poles by each PMU's Kalman likelihood, which integrates amplitudes."""
