@@ -61,6 +61,8 @@ def rounded(values: ArrayLike) -> list[Any]:
 
 @dataclass
 class Table:
+    """A table for a report. A cell is text, a number, or None for a dash."""
+
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[Any]]
@@ -68,7 +70,10 @@ class Table:
 
 
 class Chart:
-    """One figure. Its methods add to it and return it. Every label is taken as plain text."""
+    """One figure. Its methods add to it and return it. Every label is taken as plain text.
+
+    `y` and `x` label the axes. The report draws it with Plotly, and `--figures` with Matplotlib.
+    """
 
     def __init__(self, title: str, y: str = "", x: str = "time (s)", caption: str = "") -> None:
         self.title, self.caption = title, caption
@@ -95,12 +100,16 @@ class Chart:
         colour: str | None = None,
         dash: str = "solid",
         mode: str = "lines",
+        *,
+        legend: bool = True,
     ) -> "Chart":
-        """Add a trace. `mode` is Plotly's: `lines`, `markers` or `lines+markers`."""
+        """Add a trace. `mode` is `lines`, `markers` or `lines+markers`, and `dash` is `solid`,
+        `dash` or `dot`. Without `legend` its name is left out of the legend.
+        """
         across, up = thinned(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
         style = {"width": 1.6, "dash": dash} | ({"color": colour} if colour else {})
         trace = {"x": rounded(across), "y": rounded(up), "name": literal(name), "line": style}
-        self.traces.append(trace | {"mode": mode})
+        self.traces.append(trace | {"mode": mode, "showlegend": legend})
         return self
 
     def band(self, x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str = BLUE) -> "Chart":
@@ -155,7 +164,16 @@ class Chart:
             self.layout[f"{axis}axis"]["type"] = "log"
         return self
 
+    def limits(
+        self, x: tuple[float, float] | None = None, y: tuple[float, float] | None = None
+    ) -> "Chart":
+        """Fix the lowest and highest value of an axis. Call it after `log`."""
+        for axis, ends in ((self.layout["xaxis"], x), (self.layout["yaxis"], y)):
+            if ends is not None:
+                axis["range"] = rounded(np.log10(ends) if axis.get("type") == "log" else ends)
+        return self
+
     def to_json(self) -> str:
-        """Return JSON that is safe inside a script element."""
+        """Return the figure in Plotly's JSON, safe to put inside a script element."""
         figure = plain({"data": self.traces, "layout": self.layout})
         return json.dumps(figure, separators=(",", ":")).replace("<", "\\u003c")

@@ -78,9 +78,9 @@ def run(
     for name, facts in result.federates.items():
         for note in facts["notes"][:5]:
             say(f"{name}: {note}", "dim")
+    show_table(variants.impact_table(result))
     show_table(verdict.attack_table(result))
     show_table(verdict.detector_table(result))
-    show_table(variants.impact_table(result))
     if paced := result.summary.get("realtime"):
         allowed, worst = 1e3 * paced["tolerance_s"], 1e3 * paced["worst_lag_s"]
         say(
@@ -158,16 +158,30 @@ def _is_study(source: str) -> bool:
 
 
 @app.command("report")
-def rebuild_report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
-    """Rebuild the HTML report of a result folder."""
+def rebuild_report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    figures: Annotated[
+        str | None,
+        typer.Option(metavar="pdf|svg", help="Also write the charts and LaTeX, to DIR/figures."),
+    ] = None,
+) -> None:
+    """Rebuild the report of a run or a study, and write its figures for a paper."""
     from cosim.api.loading import load
-    from cosim.report.run_page import write_report
+    from cosim.report import publish, run_page, study_page
     from cosim.study.results import Study
 
+    form = None if figures is None else figures.lower().lstrip(".")
+    if form is not None and form not in publish.FORMS:
+        message = f'there is no format "{figures}". Choose {" or ".join(publish.FORMS)}.'
+        raise InputError(Problem(message, "--figures"))
     result = load(folder)
-    if isinstance(result, Study):
-        from cosim.report import study_page
-
-        say(f"Report: {study_page.rebuild_report(result)}")
-    else:
-        say(f"Report: {write_report(result)}")
+    page = study_page.page_of(result) if isinstance(result, Study) else run_page.page(result)
+    try:
+        say(f"Report: {page.write(result.folder / 'report.html')}")
+        if form:
+            for note in publish.publish(page, result.folder / publish.FOLDER, form):
+                say(note, "yellow")
+            say(f"Figures, tables and method: {result.folder / publish.FOLDER}")
+    except OSError as error:
+        where = str(error.filename or folder)
+        raise InputError(Problem(f"cannot be written: {error.strerror}.", where)) from None

@@ -18,6 +18,31 @@ class Section:
     items: Sequence[str | Table | Chart] = field(default_factory=list)
 
 
+@dataclass
+class Page:
+    """What a report says, before it is written as HTML or as figures and LaTeX."""
+
+    title: str
+    subtitle: str
+    verdict: str
+    tone: str
+    sections: Sequence[Section]
+    # Paragraphs that say how the figures were got.
+    method: Sequence[str]
+
+    def write(self, path: Path) -> Path:
+        sections = [*self.sections, Section("Method", self.method)]
+        return write_page(path, self.title, self.subtitle, self.verdict, sections, self.tone)
+
+
+class Good(str):
+    """The text of a table cell that the page tints green."""
+
+
+class Bad(str):
+    """The text of a table cell that the page tints red."""
+
+
 def write_page(
     path: Path,
     title: str,
@@ -37,6 +62,7 @@ def write_page(
     environment.tests["chart"] = lambda item: isinstance(item, Chart)
     environment.tests["table"] = lambda item: isinstance(item, Table)
     environment.filters["cell"] = cell
+    environment.filters["tone"] = lambda value: {Good: "good", Bad: "bad"}.get(type(value), "")
     text = environment.get_template("page.html").render(
         title=title,
         subtitle=subtitle,

@@ -7,22 +7,28 @@ from typing import Any
 from cosim.charts import AMBER, RED, Chart, Table
 from cosim.report import signals
 from cosim.report.diagram import Mark, one_line
-from cosim.report.page import Section, write_page
+from cosim.report.method import run_method
+from cosim.report.page import Page, Section
 from cosim.report.variants import side_by_side
 from cosim.report.verdict import attack_table, detector_table, verdict
-from cosim.results import Run
+from cosim.results import Run, own_charts
 from cosim.scenario import registry
 
 
 def write_report(run: Run) -> Path:
     """Write `report.html` into a run's folder, from what the folder holds."""
+    return page(run).write(run.folder / "report.html")
+
+
+def page(run: Run) -> Page:
     text, tone = verdict(run)
     facts = run.federates
     notes = [[name, note] for name in facts for note in facts[name]["notes"]]
     tables = [attack_table(run), detector_table(run), Table("Notes", ["Federate", "Note"], notes)]
+    compared = side_by_side(run)
     sections = [
-        Section("", [table for table in tables if table.rows]),
-        Section("Side by side", side_by_side(run)),
+        Section("What happened to the grid", compared),
+        Section("Detection" if compared else "", [table for table in tables if table.rows]),
         Section("Where", _diagrams(run)),
         Section("True and reported", signals.attack_charts(run)),
         Section("Detector scores", [signals.score_chart(run, name) for name in run.detectors]),
@@ -31,7 +37,7 @@ def write_report(run: Run) -> Path:
         Section("This run", _provenance(run)),
     ]
     title, subtitle = run.summary["name"], run.summary["description"]
-    return write_page(run.folder / "report.html", title, subtitle, text, sections, tone)
+    return Page(title, subtitle, text, tone, sections, run_method(run))
 
 
 def network_of(run: Run) -> Mapping[str, Any] | None:
@@ -62,7 +68,9 @@ def _own_charts(run: Run, name: str) -> list[Chart]:
     """Ask installed federates only: opening a result must never run a file that it names."""
     point = registry.registered().get(run.federates[name]["use"])
     streams = run.federates[name]["streams"]
-    if point is None or not set(streams) <= set(run.streams):
+    if point is None:
+        return own_charts.stored(run, name)
+    if not set(streams) <= set(run.streams):
         return []
     return list(registry.load_entry(point).charts(run, name))
 

@@ -89,7 +89,7 @@ def score_chart(run: Run, detector: str) -> Chart:
             chart.line(time, np.where(others == 0, np.nan, others), name, GREY)
         peak = np.fmax.reduce(np.append(scores, others))
         if threshold is not None and 0 < 30 * threshold < peak:
-            chart.log().layout["yaxis"]["range"] = np.log10([threshold / 30, 2 * peak])
+            chart.log().limits(y=(threshold / 30, 2 * peak))
     if threshold is not None:
         chart.level(threshold, "threshold")
     return chart.shade(attacks)

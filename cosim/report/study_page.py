@@ -1,18 +1,23 @@
 """The report of a study."""
 
 from collections import Counter
-from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from cosim.charts import GREY, PALETTE, Chart, Table, literal
-from cosim.report.page import Section, write_page
+from cosim.charts import Table
+from cosim.report import study_charts
+from cosim.report.method import study_method
+from cosim.report.page import Page, Section
+from cosim.report.study_charts import flagged, label_names
+from cosim.report.verdict import listed
 from cosim.results import WHOLE
-from cosim.scoring.statistics import Estimate
-from cosim.streams import Array
+from cosim.scoring import statistics
+from cosim.scoring.impact import MEASURES
+from cosim.scoring.statistics import FEWEST_SEEDS_TO_LEAD, Estimate
+from cosim.study.ranking import rank
 from cosim.study.results import Study
+from cosim.study.rows import Row
 from cosim.study.store import Store
 from cosim.study.tables import Scores
 
@@ -22,11 +27,8 @@ _HEADINGS = {
     "named": "Right target",
     "delay_s": "Delay (s)",
     "false_alarms_per_run": "False alarms per run",
-    "false_alarms_per_hour": "per hour",
-    "false_alarms_per_sample": "per sample",
-    "impact_frequency_hz": "Frequency (Hz)",
-    "impact_voltage_pu": "Voltage (pu)",
-    "impact_tie_line_pu": "Tie lines (pu)",
+    "false_alarms_per_hour": "Per hour",
+    "false_alarms_per_sample": "Per sample",
 }
 _SHARES = ("detected", "named", "false_alarms_per_run")
 _MAIN = ["auc", "detected", "named", "delay_s", "false_alarms_per_run"]
@@ -34,50 +36,104 @@ _MOST_ROWS = 300
 
 
 def write_report(scores: Scores) -> Path:
-    index = scores.index
+    return page(scores).write(scores.store.folder / "report.html")
+
+
+def page_of(study: Study) -> Page:
+    """Score the runs that a study's folder holds, and return its report."""
+    return page(Scores(Store(study.folder, study.summary)))
+
+
+def page(scores: Scores) -> Page:
     text, tone = verdict(scores)
+    opening = leaderboard(scores), differences(scores), failures(scores)
+    details = by_point(scores), _by_attack(scores), _impact(scores)
     sections = [
-        Section("", [table for table in (leaderboard(scores), failures(scores)) if table.rows]),
-        Section("Where detection breaks down", _sweep_charts(scores)),
-        Section(
-            "Trade-offs", [c for c in (_roc_chart(scores), *_delay_charts(scores)) if c.traces]
-        ),
-        Section("Point by point", [t for t in (by_point(scores), _impact(scores)) if t.rows]),
-        Section("Method", _method(scores)),
+        Section("", [table for table in opening if table.rows]),
+        Section("Where detection breaks down", study_charts.sweep_charts(scores)),
+        Section("Against the drawn values", study_charts.drawn_charts(scores)),
+        Section("Trade-offs", study_charts.trade_off_charts(scores)),
+        Section("Point by point", [table for table in details if table.rows]),
     ]
-    path = scores.store.folder / "report.html"
-    return write_page(path, index["name"], index["description"], text, sections, tone)
-
-
-def rebuild_report(study: Study) -> Path:
-    """Score the runs that a study's folder holds, and write its report again."""
-    return write_report(Scores(Store(study.folder, study.summary)))
+    name, description = scores.index["name"], scores.index["description"]
+    return Page(name, description, text, tone, sections, study_method(scores))
 
 
 def verdict(scores: Scores) -> tuple[str, str]:
+    sentences = _standing(scores)
+    if peeking := [name for name in scores.detectors if name in scores.peeks]:
+        sentences.append(f"Not ranked, for reading future samples: {_quoted(peeking)}.")
     statuses = Counter(row.cells["status"] for row in scores.rows)
-    counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
-    text = f"Runs: {counts}." if scores.rows else "The models are trained."
-    ranked = _ranked(scores)
-    if ranked and ranked[0][1]["detected"].value is not None:
-        name, best = ranked[0]
-        lead = f'"{name}" leads, and' if len(ranked) > 1 else f'"{name}"'
-        text = (
-            f"{lead} alarms in {best['detected'].value:.0%} of the attacked runs, "
-            f"with a false alarm in {best['false_alarms_per_run'].value:.0%} of runs. {text}"
+    if statuses:
+        sentences.append(f"Runs: {', '.join(f'{n} {status}' for status, n in statuses.items())}.")
+    else:
+        others = [purpose for purpose, names in scores.index["others"].items() if names]
+        sentences += ["The models are trained."] * ("training" in others)
+        sentences += ["The dataset is made."] * bool({"train", "validation", "test"} & set(others))
+    return " ".join(sentences), "bad" if failures(scores).rows or peeking else "neutral"
+
+
+def _standing(scores: Scores) -> list[str]:
+    ranking = rank(scores)
+    if not ranking.order or scores.estimates(ranking.order[0])["detected"].value is None:
+        return []
+    name, *others = ranking.order
+    best = scores.estimates(name)
+    figures = (
+        f"detects {_shown('detected', best['detected'])} of the attacks, with a false alarm in "
+        f"{best['false_alarms_per_run'].value:.0%} of runs."
+    )
+    if not others:
+        return [f'"{name}" {figures}']
+    if ranking.by is None:
+        reason = "With no calibration and no AUC, the detectors cannot be ranked fairly."
+    elif len(ranking.contenders) == 1:
+        measure = "AUC" if ranking.by == "auc" else "detections"
+        return [f'"{name}" leads in {measure}. It {figures}']
+    elif len({row.seed for row in scores.rows if row.trials}) < FEWEST_SEEDS_TO_LEAD:
+        reason = (
+            f"With fewer than {FEWEST_SEEDS_TO_LEAD} seeds, the data cannot tell which is best."
         )
-    return text, "bad" if failures(scores).rows else "neutral"
+    else:
+        reason = f"The data cannot tell which of {_quoted(ranking.contenders)} is best."
+    return [reason, f'"{name}" {figures}']
+
+
+def _quoted(names: list[str]) -> str:
+    return listed([f'"{name}"' for name in names], 6)
 
 
 def leaderboard(scores: Scores, brief: bool = False) -> Table:
     """Rank the detectors. `brief` leaves out what a terminal has no room for."""
-    ranked = _ranked(scores)
-    keys = _MAIN if brief or not ranked else list(ranked[0][1])
-    rows = [[name, *(_shown(key, figures[key], brief) for key in keys)] for name, figures in ranked]
+    ranking = rank(scores)
+    keys = _MAIN if brief else list(_HEADINGS)
+    peeking = [name for name in scores.detectors if name in scores.peeks]
+    rows = [
+        [flagged(scores, name), *(_shown(key, scores.estimates(name)[key], brief) for key in keys)]
+        for name in [*ranking.order, *peeking]
+    ]
     caption = "Pooled over all points. Brackets are 95% confidence intervals."
     if not scores.index["calibration"]:
         caption += " Thresholds were not calibrated, so the false-alarm rates differ."
+    if peeking:
+        caption += " A detector that peeks reads future samples. It is listed last, and not ranked."
     return Table("Leaderboard", ["Detector", *(_HEADINGS[key] for key in keys)], rows, caption)
+
+
+def differences(scores: Scores) -> Table:
+    """Set the first detector against every other, and each of the rest against the next."""
+    order = rank(scores).order
+    pairs = [*((order[0], other) for other in order[1:]), *pairwise(order[1:])]
+    rows = []
+    for first, second in pairs:
+        found = scores.difference(first, second)
+        rows.append([first, second, *(_signed(key, estimate) for key, estimate in found.items())])
+    columns = ["Detector", "Less", "Detected (points)", "AUC", "False alarms per run (points)"]
+    caption = (
+        "One detector's figure less the other's, on the same runs, with its 95% interval. Where "
+        "the interval holds zero, the data cannot tell the two apart."
+    )
+    return Table("Paired differences", columns, rows, caption)
 
 
 def by_point(scores: Scores, brief: bool = False) -> Table:
@@ -87,8 +143,8 @@ def by_point(scores: Scores, brief: bool = False) -> Table:
             if any(name in row.trials for row in scores.at(number)):
                 figures = scores.estimates(name, number)
                 shown = (_shown(key, figures[key], brief) for key in _MAIN)
-                rows.append([*point["labels"].values(), name, *shown])
-    columns = [*_label_names(scores), "Detector", *(_HEADINGS[key] for key in _MAIN)]
+                rows.append([*point["labels"].values(), flagged(scores, name), *shown])
+    columns = [*label_names(scores), "Detector", *(_HEADINGS[key] for key in _MAIN)]
     return Table("Detection", columns, rows, "scores.csv holds every figure for every point.")
 
 
@@ -98,131 +154,56 @@ def failures(scores: Scores) -> Table:
     return Table("Runs that did not finish", ["Run", "Status", "Cause"], rows[:_MOST_ROWS])
 
 
-def roc_curve(negative: Sequence[float], positive: Sequence[float]) -> tuple[Array, Array]:
-    """Return the shares of negatives and of positives at or above each score, from (0, 0) on."""
-    levels = np.unique([*negative, *positive])[::-1]
-    shares = (1 - np.searchsorted(np.sort(s), levels) / len(s) for s in (negative, positive))
-    false, true = (np.append(0.0, share) for share in shares)
-    return false, true
-
-
-def _ranked(scores: Scores) -> list[tuple[str, dict[str, Estimate]]]:
-    """Rank by detections where the false-alarm rates are equal, and otherwise by AUC."""
-    order = ("detected", "auc") if scores.index["calibration"] else ("auc", "detected")
-    figures = [(name, scores.estimates(name)) for name in scores.detectors]
-    return sorted(
-        figures,
-        key=lambda item: [
-            *(-(item[1][k].value or 0) for k in order),
-            *(item[1][k].value or 0 for k in ("false_alarms_per_run", "delay_s")),
-        ],
-    )
-
-
 def _shown(key: str, estimate: Estimate, brief: bool = False) -> str | None:
     form = ".0%" if key in _SHARES else ".3f" if key == "auc" else ".3g"
     value, low, high = (None if part is None else format(part, form) for part in estimate)
     return value if brief or low is None else f"{value} [{low},\u00a0{high}]"
 
 
-def _label_names(scores: Scores) -> list[str]:
-    return [key.removeprefix("federates.") for key in scores.points[0]["labels"]]
+def _signed(key: str, estimate: Estimate) -> str | None:
+    if estimate.value is None:
+        return None
+    scale, form = (100, "+z.1f") if key in _SHARES else (1, "+z.3f")
+    value, low, high = (format(scale * (part or 0), form) for part in estimate)
+    return f"{value} [{low},\u00a0{high}]"
 
 
-def _sweep_charts(scores: Scores) -> list[Chart]:
-    """Chart the detection rate along one swept key, or map it over two."""
-    names = _label_names(scores)
-    labels = [tuple(map(str, point["labels"].values())) for point in scores.points]
-    if len(labels) < 2 or not scores.detectors:
-        return []
-    rates = {
-        name: [scores.estimates(name, number)["detected"] for number in range(len(labels))]
-        for name in scores.detectors
-    }
-    values = {name: np.array([e.value for e in found], float) for name, found in rates.items()}
-    if len(names) == 2:
-        rows, columns = (list(dict.fromkeys(label[i] for label in labels)) for i in (0, 1))
-        if len(rows) * len(columns) == len(labels):
-            return [
-                Chart(f"Share detected by {name}", *names).heat(
-                    columns, rows, shares.reshape(len(rows), len(columns))
-                )
-                for name, shares in values.items()
-            ]
-    places = [", ".join(label) for label in labels]
-    if len(names) > 1 or not scores.index["sweep"]:
-        attacked = np.atleast_1d(~np.isnan(list(values.values())).all(axis=0))
-        shown = [place for place, has in zip(places, attacked, strict=True) if has][::-1]
-        table = np.array(list(values.values())).T[attacked][::-1]
-        chart = Chart("Share detected", "", "").heat(list(values), shown, table)
-        chart.layout["height"] = min(160 + 28 * len(shown), 4000)
-        return [chart] if shown else []
-    chart = Chart("Share detected", "share of runs", names[0], "Bands are 95% intervals.")
-    positions = range(len(places))
-    for number, (name, found) in enumerate(rates.items()):
-        colour = PALETTE[number % len(PALETTE)]
-        low, high = np.array([[e.low, e.high] for e in found], float).T
-        chart.band(positions, low, high, colour)
-        chart.line(positions, values[name], name, colour, mode="lines+markers")
-    chart.layout["xaxis"] |= {"tickvals": list(positions), "ticktext": list(map(literal, places))}
-    return [chart]
-
-
-def _roc_chart(scores: Scores) -> Chart:
-    chart = Chart("ROC", "attacked runs that alarm", "clean twins that alarm in the same time")
-    curves: list[tuple[str, str, int | None]] = [(name, name, None) for name in scores.detectors]
-    if len(curves) == 1 and 1 < len(scores.points) <= len(PALETTE):
-        labels = (", ".join(map(str, point["labels"].values())) for point in scores.points)
-        curves = [(label, scores.detectors[0], number) for number, label in enumerate(labels)]
-    for label, name, point in curves:
-        negative, positive = scores.separation(name, point)
-        if negative:
-            chart.line(*roc_curve(negative, positive), label)
-    chart.layout["height"] = 440
-    return chart.line([0, 1], [0, 1], "chance", GREY, "dot") if chart.traces else chart
-
-
-def _delay_charts(scores: Scores) -> list[Chart]:
-    caption = "Each point is one threshold. The delay is the median over the attacks it detects."
-    chart = Chart("Delay against false alarms", "delay (s)", "runs with a false alarm", caption)
-    for name, curve in scores.delay_curves().items():
-        rates, shares, delays = zip(*curve, strict=True)
-        chart.line(rates, delays, name, mode="lines+markers")
-        chart.traces[-1]["text"] = [f"{share:.0%} detected" for share in shares]
-    return [chart]
+def _by_attack(scores: Scores) -> Table:
+    """Set each attack of the runs that have several against the detectors."""
+    rows = []
+    for number, point in enumerate(scores.points):
+        if all(len(row.attacks) < 2 for row in scores.at(number)):
+            continue
+        # An attack's start and target may be drawn, so its place in the scenario identifies it.
+        alike: dict[tuple[str, int, str], list[tuple[Row, int]]] = {}
+        for row in scores.at(number):
+            for position, attack in enumerate(row.attacks):
+                entry = position if attack.entry is None else attack.entry
+                alike.setdefault((attack.federate, entry, attack.kind), []).append((row, position))
+        for (attacker, entry, kind), found in alike.items():
+            cells = []
+            for name in scores.detectors:
+                own = [(row, position) for row, position in found if name in row.trials]
+                hits = [row.trials[name].attacks[position].detected for row, position in own]
+                share = statistics.proportion(hits, [row.seed for row, _ in own])
+                cells.append(_shown("detected", share))
+            what = f"{attacker}[{entry}]: {kind}" if kind else f"attack {entry + 1}, by {attacker}"
+            rows.append([*point["labels"].values(), what, *cells])
+    columns = [*label_names(scores), "Attack", *(flagged(scores, n) for n in scores.detectors)]
+    caption = "The share of seeds in which each attack was detected."
+    return Table(
+        "Attack by attack", columns, rows[:_MOST_ROWS] if scores.detectors else [], caption
+    )
 
 
 def _impact(scores: Scores) -> Table:
+    keys = [key for key in MEASURES if any(key in row.impact for row in scores.rows)]
     rows: list[list[Any]] = []
     for number, point in enumerate(scores.points[:_MOST_ROWS]):
         figures = scores.impacts(number)
         if any(estimate.value for estimate in figures.values()):
-            rows.append([*point["labels"].values(), *(_shown(*item) for item in figures.items())])
-    columns = [*_label_names(scores), *(v for k, v in _HEADINGS.items() if k.startswith("impact"))]
+            shown = (_shown(key, figures[f"impact_{key}"]) for key in keys)
+            rows.append([*point["labels"].values(), *shown])
+    columns = [*label_names(scores), *(MEASURES[key].heading for key in keys)]
     caption = "The largest difference from the clean twin, as the median over the seeds."
     return Table("Physical impact", columns, rows, caption)
-
-
-def _method(scores: Scores) -> list[str]:
-    index, wanted = scores.index, scores.index["calibration"]
-    paragraphs = [f"{len(index['seeds'])} seeds at each of {len(scores.points)} points."]
-    if index["twins"]:
-        paragraphs[0] += (
-            " Every run has a clean twin, with the same noise and no attacker. False alarms are "
-            "counted in the twins, and an alarm that the twin raises too is not a detection."
-        )
-        if not any(estimate.value for estimate in scores.impacts().values()):
-            paragraphs.append("In the median run, the attacks leave the grid itself unchanged.")
-    else:
-        paragraphs[0] += (
-            " There are no clean twins, so there is no ROC curve or physical impact, a chance "
-            "alarm during an attack counts as a detection, and false alarms are counted outside "
-            "the attacks alone."
-        )
-    if wanted:
-        paragraphs.append(
-            f"Thresholds were set for {wanted['false_alarm_rate']:g} false alarms per "
-            f"{wanted['per']}, on {len(wanted['seeds'])} other seeds without attacks."
-        )
-    versions = ", ".join(f"{name} {version}" for name, version in index["versions"].items())
-    return [*paragraphs, f"Versions: {versions}."]

@@ -1,42 +1,62 @@
 """A run beside the variants that its scenario compares it with."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from cosim.charts import GREEN, INK, PALETTE, Chart, Table
-from cosim.results import Run
+from cosim.errors import InputError
+from cosim.results import WHOLE, Run
 from cosim.scenario import comparison
 from cosim.scoring import impact
-from cosim.scoring.attacks import episodes
+from cosim.scoring.fates import fates
 
 _MOST_TIES = 3
+_THIS = "this run"
+# Smaller differences than this, in any measure's unit, are rounding.
+_UNMOVED = 1e-9
+
+
+def what_happened(run: Run) -> list[str]:
+    """Say how far the attacks moved the true grid from the twin, if there is one."""
+    runs = _runs(run)
+    twin = _twin(run, runs)
+    if twin is None or not run.attack_intervals:
+        return []
+    clean = impact.vitals(runs[twin])
+    moved = impact.impact(impact.vitals(run), clean)
+    if not moved:
+        return []
+    against = f'Against "{twin}", which has no attack,'
+    sizes = [
+        f"{impact.MEASURES[key].label.lower()} by up to {_size(run, key, value)}"
+        for key, value in moved.items()
+        if abs(value) > _UNMOVED
+    ]
+    if not sizes:
+        return [f"{against} the grid itself is unchanged"]
+    changes = ", ".join(sizes[:-1]) + " and " * (len(sizes) > 1) + sizes[-1]
+    return [f"{against} the grid moved: {changes}"]
 
 
 def impact_table(run: Run) -> Table:
     """List how far each run is from the first variant."""
     runs = _runs(run)
     vitals = {name: impact.vitals(one) for name, one in runs.items()}
+    moved = {name: impact.impact(own, next(iter(vitals.values()))) for name, own in vitals.items()}
+    keys = [key for key in impact.MEASURES if any(key in sizes for sizes in moved.values())]
     rows = []
     for name, one in runs.items():
-        moved = impact.impact(vitals[name], next(iter(vitals.values())))
-        judged = [a for scores in one.summary["detectors"].values() for a in scores["attacks"]]
-        caught = {(a["federate"], a["target"], a["start"]) for a in judged if a["detected"]}
-        sizes = [moved.get(key) for key in ("frequency_hz", "tie_line_pu", "voltage_pu")]
+        attacks = fates(one)
         label = name if one.status == "completed" else f"{name} ({one.status})"
-        rows.append([label, len(episodes(one)), len(caught), *sizes])
-    columns = [
-        "Run",
-        "Attacks",
-        "Detected",
-        "Frequency (Hz)",
-        "Ties (pu)",
-        "Voltage (pu)",
-    ]
+        caught = sum(fate.caught for fate in attacks)
+        rows.append([label, len(attacks), caught, *map(moved[name].get, keys)])
+    columns = ["Run", "Attacks", "Detected", *(impact.MEASURES[key].heading for key in keys)]
     caption = f'The largest difference of the true grid from the run "{next(iter(runs), "")}".'
-    caption += f" Each variant has its own report in {comparison.FOLDER}/NAME."
     return Table("Physical impact", columns, rows, caption)
 
 
-def side_by_side(run: Run) -> list[Table | Chart]:
+def side_by_side(run: Run) -> list[str | Table | Chart]:
     runs = _runs(run)
     if not runs:
         return []
@@ -53,9 +73,46 @@ def side_by_side(run: Run) -> list[Table | Chart]:
                 block = one.block(stream, channels)
                 mean = np.ma.masked_invalid(block.values).mean(axis=1).filled(np.nan)
                 chart.line(block.time, mean, name, GREEN if one is run else colours[number % 10])
-    return [impact_table(run), *charts]
+    where = f"Each variant has its own report in {comparison.FOLDER}/NAME."
+    return [impact_table(run), *([where] if run.summary.get("variants") else []), *charts]
+
+
+def _size(run: Run, key: str, value: float) -> str:
+    measure = impact.MEASURES[key]
+    if measure.unit == "Hz" and abs(value) < 1:
+        return f"{1e3 * value:.3g} mHz"
+    if measure.quantity == "p" and measure.unit == "pu":
+        stream, _ = impact.vital_channels(impact.grid_streams(run))[measure.vital]
+        if base := run.describe(stream).meta.get("base_mva"):
+            return f"{float(f'{base * value:.3g}'):g} MW"
+    return f"{value:.3g} {measure.unit}".rstrip()
+
+
+def _twin(run: Run, runs: Mapping[str, Run]) -> str | None:
+    """Return the first other run with the same noise and no attack."""
+    for name, one in runs.items():
+        alike = one.summary["seed"] == run.summary["seed"] and one.status in WHOLE
+        if one is not run and alike and not one.attack_intervals:
+            return name
+    return None
 
 
 def _runs(run: Run) -> dict[str, Run]:
+    """Return a run after its variants or, if it is a variant itself, after its twin among them."""
     variants = comparison.finished(run)
-    return variants | {"this run": run} if variants else {}
+    if not variants and run.attack_intervals:
+        family = _family(run)
+        variants = {twin: family[twin]} if (twin := _twin(run, family)) else {}
+    return variants | {_THIS: run} if variants else {}
+
+
+def _family(run: Run) -> dict[str, Run]:
+    folder = run.folder.resolve()
+    if folder.parent.name != comparison.FOLDER:
+        return {}
+    try:
+        parent = Run(folder.parent.parent)
+    except InputError:
+        return {}
+    family = comparison.finished(parent)
+    return family | {parent.summary["name"]: parent} if folder.name in family else {}

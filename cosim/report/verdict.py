@@ -1,11 +1,13 @@
 """What a run came to, in a sentence and a table, for the report and the terminal alike."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from cosim.charts import Table
+from cosim.report import variants
+from cosim.report.page import Bad, Good
 from cosim.results import Run
-from cosim.scoring.attacks import episodes
+from cosim.scoring.attacks import Attack, episodes
+from cosim.scoring.fates import Result, fates
 
 
 def counted(count: int, noun: str) -> str:
@@ -18,7 +20,7 @@ def listed(names: Sequence[str], most: int = 4) -> str:
 
 
 def verdict(run: Run) -> tuple[str, str]:
-    """Return the verdict and its tone."""
+    """Return the verdict and its tone. Where there is a twin, the grid comes before the alarms."""
     summary, scores = run.summary, run.summary["detectors"]
     sentences = []
     if run.status == "collapsed":
@@ -27,62 +29,62 @@ def verdict(run: Run) -> tuple[str, str]:
         )
     elif run.status != "completed":
         sentences.append(f"The run is incomplete ({run.status}): {summary['cause']}")
-    outcomes = [(name, o) for name, score in scores.items() for o in score["attacks"]]
-    caught = {(o["federate"], o["target"], o["start"]) for _, o in outcomes if o["detected"]}
-    attacks, false = len(episodes(run)), sum(s["false_alarms"] for s in scores.values())
+    sentences += variants.what_happened(run)
+    attacks, false = fates(run), sum(s["false_alarms"] for s in scores.values())
+    caught = sum(fate.caught for fate in attacks)
     unlabelled = _unlabelled(run)
     if not scores:
-        what = counted(attacks, "attack")
+        what = counted(len(attacks), "attack")
         sentences.append(f"{summary['simulated_s']:g} s simulated, with {what} and no detector")
     elif unlabelled:
         sentences.append(f"The data has no labels, and {counted(false, 'alarm')} came up")
     elif not attacks:
         sentences.append(f"Nothing was attacked, and {counted(false, 'false alarm')} came up")
     else:
-        if len(outcomes) == attacks == 1:
-            name, only = outcomes[0]
-            sentences.append(f'The attack on {only["target"]} was {_outcome(only)} by "{name}"')
+        if len(attacks) == len(attacks[0].results) == 1:
+            ((name, only),) = attacks[0].results.items()
+            what = "missed" if only.delay is None else f"detected after {only.delay:.3g} s"
+            targets = listed(attacks[0].attack.targets, 3)
+            sentences.append(f'The attack on {targets} was {what} by "{name}"')
         else:
-            sentences.append(f"{len(caught)} of {counted(attacks, 'attack')} detected")
+            sentences.append(f"{caught} of {counted(len(attacks), 'attack')} detected")
         sentences[-1] += f", with {counted(false, 'false alarm')}"
         if wrongly := sorted({t for s in scores.values() for t in s["wrongly_blamed"]}):
             sentences.append(f"Blamed too, though not attacked: {listed(wrongly)}")
     judged = scores and not unlabelled
-    bad = run.status != "completed" or (judged and (false or len(caught) < attacks))
+    bad = run.status != "completed" or (judged and (false or caught < len(attacks)))
     text = " ".join(sentence.rstrip(".") + "." for sentence in sentences)
     return text, "bad" if bad else "good" if judged else "neutral"
 
 
 def attack_table(run: Run) -> Table:
-    """List what was attacked, detected and missed. Targets that fared alike share a row."""
-    groups: dict[tuple[str, ...], list[dict[str, Any]]] = {}
-    judged = set()
-    for name, score in run.summary["detectors"].items():
-        for outcome in score["attacks"]:
-            judged.add(outcome["federate"])
-            when = f"{outcome['start']:.0f}–{outcome['end']:.0f}"
-            named = outcome["blamed"] == outcome["target"]
-            fate = "named" if named else str(outcome["blamed"])
-            groups.setdefault((outcome["federate"], when, name, fate), []).append(outcome)
-    for attack in episodes(run):
-        if attack.federate not in judged:
-            when = f"{attack.start:.0f}–{attack.end:.0f}"
-            groups.setdefault((attack.federate, when, "none", ""), []).append(vars(attack))
-    rows = []
-    for (attacker, when, detector, fate), group in sorted(groups.items(), key=_by_attack):
-        slowest = max(group, key=lambda outcome: outcome.get("delay_s") or 0)
-        result = _outcome(slowest) if fate else "not watched"
-        if fate == "named":
-            result = result.replace("detected", "named")
-        elif slowest.get("detected"):
-            result += f", blaming {fate}"
-        targets = listed([outcome["target"] for outcome in group], 2)
-        rows.append([attacker, targets, when, detector, result])
-    return Table("Attacks", ["Attacker", "Target", "When (s)", "Detector", "Result"], rows)
+    """Set the attacks, a row each, against the detectors, a column each."""
+    detectors, rows = list(run.summary["detectors"]), []
+    for fate in fates(run):
+        attack = fate.attack
+        what = f"{attack.federate}: {attack.kind}" if attack.kind else attack.federate
+        cells = [_cell(attack, fate.results.get(name)) for name in detectors]
+        rows.append(
+            [what, listed(attack.targets, 2), f"{attack.start:.0f}–{attack.end:.0f}", *cells]
+        )
+    caption = (
+        "Each cell gives the delay to the first alarm. An attack is named if an alarm is on one of "
+        "its targets. A dash means that it cannot reach that detector's inputs."
+    )
+    columns = ["Attack", "Target", "When (s)", *detectors]
+    return Table("Attacks", columns, rows, caption if detectors else "")
 
 
-def _by_attack(item: tuple[tuple[str, ...], list[dict[str, Any]]]) -> tuple[float, str]:
-    return item[1][0]["start"], item[0][0]
+def _cell(attack: Attack, result: Result | None) -> str | None:
+    if result is None:
+        return None
+    if result.delay is None:
+        return Bad("missed")
+    after = f"after {result.delay:.3g}\u00a0s"
+    if not result.named:
+        return Good(f"detected {after}, blaming {result.blamed}")
+    count = len(attack.targets)
+    return Good(f"named {after}" + f" ({result.named} of {count})" * (count > 1))
 
 
 def _unlabelled(run: Run) -> bool:
@@ -93,8 +95,11 @@ def _unlabelled(run: Run) -> bool:
 def detector_table(run: Run) -> Table:
     if _unlabelled(run):
         return _alarm_table(run)
-    keys = ("detected", "missed", "false_alarms", "false_alarms_per_hour", "auc")
-    rows = [[name, *(s[key] for key in keys)] for name, s in run.summary["detectors"].items()]
+    attacks, rows = fates(run), []
+    for name, score in run.summary["detectors"].items():
+        hits = [fate.results[name].delay is not None for fate in attacks if name in fate.results]
+        rest = (score[key] for key in ("false_alarms", "false_alarms_per_hour", "auc"))
+        rows.append([name, hits.count(True), hits.count(False), *rest])
     columns = ["Detector", "Detected", "Missed", "False alarms", "Per hour", "AUC by sample"]
     return Table("Detectors", columns, rows)
 
@@ -107,7 +112,3 @@ def _alarm_table(run: Run) -> Table:
         blamed = listed(sorted({alarm.target for alarm in alarms}))
         rows.append([name, score["false_alarms"], first, blamed])
     return Table("Detectors", ["Detector", "Alarms", "First (s)", "Blamed"], rows)
-
-
-def _outcome(outcome: dict[str, Any]) -> str:
-    return f"detected after {outcome['delay_s']:.3g} s" if outcome["detected"] else "missed"

@@ -18,6 +18,8 @@ class Attack:
 
     spans: tuple[Interval, ...]
     kind: str = ""
+    # Its place in the attacker's list, if the attacker has one.
+    entry: int | None = None
 
     @property
     def federate(self) -> str:
@@ -62,7 +64,7 @@ def attacks_of(run: Run) -> list[Attack]:
 def _as_listed(spans: Sequence[Interval], entries: Sequence[Mapping[str, Any]]) -> list[Attack]:
     """Share the labelled spans out among an attacker's entries."""
     if len(entries) == 1:
-        return [Attack(tuple(spans), entries[0]["kind"])]
+        return [Attack(tuple(spans), entries[0]["kind"], 0)]
     # Entries that begin together on the same targets are one attack: no alarm tells them apart.
     alike: dict[tuple[float, frozenset[str]], list[Mapping[str, Any]]] = {}
     for entry in entries:
@@ -77,7 +79,8 @@ def _as_listed(spans: Sequence[Interval], entries: Sequence[Mapping[str, Any]]) 
             if start < end or start == span.start == span.end == end:
                 own.append(replace(span, start=start, end=end))
         if own:
-            found.append(Attack(tuple(own), " + ".join(dict.fromkeys(e["kind"] for e in group))))
+            kinds = " + ".join(dict.fromkeys(entry["kind"] for entry in group))
+            found.append(Attack(tuple(own), kinds, entries.index(group[0])))
     return found
 
 

@@ -1,7 +1,7 @@
 """The little that a study keeps of every run: enough to score it at any threshold."""
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,16 +9,22 @@ from typing import Any
 import numpy as np
 
 from cosim.results import Run
-from cosim.results.intervals import Interval
+from cosim.scoring.attacks import attacks_of
 from cosim.scoring.detection import peak_scores
 from cosim.scoring.impact import vitals
 from cosim.streams import Array
 
 FILE = "digest.npz"
+# Digests without this key kept at most 4,000 samples of each vital, so half as many or more.
+_EXACT, _MAYBE_THINNED = "vitals/exact", 2000
 
 
 def pack(run: Run, examples: Mapping[str, Mapping[str, Array]]) -> bytes:
     arrays: dict[str, Any] = {f"vitals/{name}": values for name, values in vitals(run).items()}
+    if arrays:
+        arrays[_EXACT] = np.array(True)
+    attacks = attacks_of(run)
+    attacked = {target for attack in attacks for target in attack.targets}
     for name in run.detectors:
         # A detector that has no threshold of ours is judged by its alarms alone.
         stream = f"{name}.{'alarms' if run.federates[name]['threshold'] is None else 'scores'}"
@@ -29,12 +35,29 @@ def pack(run: Run, examples: Mapping[str, Mapping[str, Array]]) -> bytes:
             "top": top.astype(np.int32),
             "targets": np.array(run.describe(stream).targets),
         }
+        if len(attacks) > 1:
+            trace |= _apart(run, stream, attacked)
         arrays |= {f"scores/{name}/{key}": value for key, value in trace.items()}
     for name, learnt in examples.items():
         arrays |= {f"examples/{name}/{key}": value for key, value in learnt.items()}
     packed = io.BytesIO()
     np.savez_compressed(packed, **arrays)
     return packed.getvalue()
+
+
+def _apart(run: Run, stream: str, attacked: Collection[str]) -> dict[str, Array]:
+    """Keep each attacked target's scores, or the strongest attack would hide all the others."""
+    columns = np.flatnonzero([target in attacked for target in run.describe(stream).targets])
+    parts = []
+    for block in run.blocks(stream) if len(columns) else ():
+        values = np.where(block.missing, -np.inf, block.values)[~block.missing.all(axis=1)]
+        each = values[:, columns]
+        values[:, columns] = -np.inf
+        parts.append((each, values.max(axis=1), values.argmax(axis=1).astype(np.int32)))
+    if not parts:
+        return {}
+    each, rest, rest_top = map(np.concatenate, zip(*parts, strict=True))
+    return {"columns": columns, "each": each, "rest": rest, "rest_top": rest_top}
 
 
 @dataclass(frozen=True)
@@ -45,7 +68,18 @@ class ScoreTrace:
     peak: Array
     top: Array
     targets: list[str]
-    attacks: Sequence[Interval]
+    # With several attacks: the attacked targets' numbers and scores, and the highest of the rest.
+    columns: Array | None = None
+    each: Array | None = None
+    rest: Array | None = None
+    rest_top: Array | None = None
+
+    def series(self) -> tuple[Array, Array]:
+        """Return all the scores that were kept and their targets' numbers, a row per sample."""
+        if self.columns is None or self.each is None or self.rest is None or self.rest_top is None:
+            return self.peak[:, None], self.top[:, None]
+        owners = np.broadcast_to(self.columns, self.each.shape)
+        return np.column_stack([self.each, self.rest]), np.column_stack([owners, self.rest_top])
 
 
 class Digest:
@@ -60,10 +94,13 @@ class Digest:
         chosen = (key for key in self._arrays if key.startswith(f"{prefix}/"))
         return {key[len(prefix) + 1 :]: self._arrays[key] for key in chosen}
 
-    def trace(self, detector: str, attacks: Sequence[Interval] = ()) -> ScoreTrace | None:
-        part = self.part(f"scores/{detector}")
-        if not part:
-            return None
-        return ScoreTrace(
-            part["time"], part["peak"], part["top"], part["targets"].tolist(), attacks
-        )
+    @property
+    def thinned(self) -> bool:
+        """Whether its vitals may lack samples, as those of an earlier version's long runs do."""
+        if _EXACT in self._arrays:
+            return False
+        return any(len(series) >= _MAYBE_THINNED for series in self.part("vitals").values())
+
+    def trace(self, detector: str) -> ScoreTrace | None:
+        part: dict[str, Any] = self.part(f"scores/{detector}")
+        return ScoreTrace(**part | {"targets": part["targets"].tolist()}) if part else None

@@ -1,25 +1,23 @@
 """Scores a study from the runs in its folder, and writes its tables."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cosim.formats.text import write_csv
-from cosim.results import WHOLE, Run
 from cosim.scoring import statistics
-from cosim.scoring.attacks import episodes
-from cosim.scoring.impact import impact
-from cosim.scoring.statistics import Estimate
-from cosim.study.digest import Digest
+from cosim.scoring.impact import MEASURES
+from cosim.scoring.statistics import Estimate, Sample
+from cosim.study.rows import OUTCOME_COLUMNS, Row, judges, read_row
 from cosim.study.store import Store
-from cosim.study.trials import Judge, Trial
 
-IMPACTS = ("frequency_hz", "voltage_pu", "tie_line_pu")
 # The false-alarm rates per run at which the report shows the delay.
 CURVE_RATES = (0.0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
+_COMPARED = ("detected", "auc", "false_alarms_per_run")
 
 
 def run_name(point: int, seed: int) -> str:
@@ -34,18 +32,16 @@ def training_name(point: int, seed: int) -> str:
     return f"training{point}-seed{seed}"
 
 
-@dataclass
-class Row:
-    """One run of the study, with a trial for each detector if it ran to its end."""
-
-    point: int
-    seed: int
-    name: str
-    # The run in which its false alarms are counted: its twin, or itself.
-    reference: str
-    cells: dict[str, Any]
-    trials: dict[str, Trial] = field(default_factory=dict)
-    impact: dict[str, float] = field(default_factory=dict)
+def per_attack(rows: Iterable[Row], detector: str, key: str) -> tuple[list[Any], list[int]]:
+    """Return one figure of each attack in these runs, where it is known, and the runs' seeds."""
+    pairs = [
+        (value, row.seed)
+        for row in rows
+        if detector in row.trials
+        for outcome in row.trials[detector].attacks
+        if (value := getattr(outcome, key)) is not None
+    ]
+    return [value for value, _ in pairs], [seed for _, seed in pairs]
 
 
 class Scores:
@@ -54,73 +50,89 @@ class Scores:
     def __init__(self, store: Store) -> None:
         self.store, self.index = store, store.index
         self.points: list[dict[str, Any]] = store.index["points"]
-        self.rows = [self._row(p, s) for p in range(len(self.points)) for s in self.index["seeds"]]
+        self._by_point = [
+            [
+                read_row(store, number, s, run_name(number, s), clean_name(point["clean"], s))
+                for s in self.index["seeds"]
+            ]
+            for number, point in enumerate(self.points)
+        ]
+        self.rows = [row for rows in self._by_point for row in rows]
         self.detectors = list(dict.fromkeys(name for row in self.rows for name in row.trials))
-        self._by_point: dict[int, list[Row]] = {}
-        for row in self.rows:
-            self._by_point.setdefault(row.point, []).append(row)
+        # The detectors that were caught reading the future, each with the evidence.
+        self.peeks: dict[str, str] = self.index.get("peeks") or {}
+        self._harmless: dict[tuple[str, ...], list[Row]] = {}
+        for row in (row for row in self.rows if row.harmless):
+            self._harmless.setdefault(self._swept(row.point), []).append(row)
+        self._estimates: dict[tuple[str, int | None], dict[str, Estimate]] = {}
 
     def at(self, point: int | None) -> list[Row]:
         """Return the runs of one point or, for None, all of them."""
-        return self.rows if point is None else self._by_point.get(point, [])
+        return self.rows if point is None else self._by_point[point]
 
     def estimates(self, detector: str, point: int | None = None) -> dict[str, Estimate]:
         """Return a detector's figures at one point, or pooled over all."""
-        rows = [row for row in self.at(point) if detector in row.trials]
+        if (detector, point) not in self._estimates:
+            rows = self._scored(point, detector)
+            clean = _distinct_references(rows)
+            false, seeds = [row.trials[detector].false for row in clean], [r.seed for r in clean]
+            self._estimates[detector, point] = {
+                "auc": statistics.area_under_curve(*self.separation(detector, point)),
+                "detected": statistics.proportion(*per_attack(rows, detector, "detected")),
+                "named": statistics.proportion(*per_attack(rows, detector, "named")),
+                "delay_s": statistics.median(*per_attack(rows, detector, "delay_s")),
+                "false_alarms_per_run": statistics.proportion([f.alarms > 0 for f in false], seeds),
+                "false_alarms_per_hour": statistics.rate(
+                    [f.alarms for f in false], [f.hours for f in false], seeds
+                ),
+                "false_alarms_per_sample": statistics.rate(
+                    [f.alarmed_samples for f in false], [f.samples for f in false], seeds
+                ),
+                "twin_auc": statistics.area_under_curve(*_separation(detector, rows, [])),
+            }
+        return self._estimates[detector, point]
 
-        def known(key: str) -> tuple[list[Any], list[int]]:
-            pairs = [(getattr(row.trials[detector], key), row.seed) for row in rows]
-            return [v for v, _ in pairs if v is not None], [s for v, s in pairs if v is not None]
-
-        clean = {row.reference: row for row in rows}.values()
-        false, seeds = [row.trials[detector].false for row in clean], [row.seed for row in clean]
-        negative, positive = self.separation(detector, point)
+    def difference(self, first: str, second: str, point: int | None = None) -> dict[str, Estimate]:
+        """Return the first detector's figures less the second's, over the runs that both are in."""
+        pair = first, second
+        rows = self._scored(point, *pair)
+        (mine, seeds), (theirs, _) = (per_attack(rows, name, "detected") for name in pair)
+        harmless, clean = self._harmless_for(point, *pair), _distinct_references(rows)
+        one, other = ([row.trials[name].false.alarms > 0 for row in clean] for name in pair)
         return {
-            "auc": statistics.area_under_curve(
-                negative, positive, len(set(known("twin_score")[1]))
-            ),
-            "detected": statistics.proportion(*known("detected")),
-            "named": statistics.proportion(*known("named")),
-            "delay_s": statistics.median(*known("delay")),
-            "false_alarms_per_run": statistics.proportion([f.alarms > 0 for f in false], seeds),
-            "false_alarms_per_hour": statistics.rate(
-                [f.alarms for f in false], [f.hours for f in false], seeds
-            ),
-            "false_alarms_per_sample": statistics.rate(
-                [f.alarmed_samples for f in false], [f.samples for f in false], seeds
+            "detected": statistics.paired_difference(mine, theirs, seeds),
+            "auc": statistics.auc_difference(*(_separation(n, rows, harmless) for n in pair)),
+            "false_alarms_per_run": statistics.paired_difference(
+                one, other, [row.seed for row in clean]
             ),
         }
 
     def impacts(self, point: int | None = None) -> dict[str, Estimate]:
         found = {}
-        for key in IMPACTS:
+        for key in MEASURES:
             rows = [row for row in self.at(point) if key in row.impact]
             values, seeds = [row.impact[key] for row in rows], [row.seed for row in rows]
             found[f"impact_{key}"] = statistics.median(values, seeds)
         return found
 
-    def separation(
-        self, detector: str, point: int | None = None
-    ) -> tuple[list[float], list[float]]:
-        """Return the highest score during the attack's time, in the twins and the attacked runs."""
-        trials = [row.trials[detector] for row in self.at(point) if detector in row.trials]
-        pairs = [(t.twin_score, t.score) for t in trials if t.twin_score is not None]
-        return [pair[0] for pair in pairs], [pair[1] or 0.0 for pair in pairs]
+    def separation(self, detector: str, point: int | None = None) -> tuple[Sample, Sample]:
+        """Return the AUC's negatives, which are twins and harmless runs, and its positives."""
+        harmless = self._harmless_for(point, detector)
+        return _separation(detector, self._scored(point, detector), harmless)
 
     def delay_curves(self) -> dict[str, list[tuple[float, float, float]]]:
         """Return each detector's false alarms, detection rate and median delay by threshold."""
         thresholds, rates = {}, {}
         for name in self.detectors:
-            clean = {r.reference: r.trials[name].false.peak for r in self.rows if name in r.trials}
-            peaks = np.array(list(clean.values()))
+            clean = _distinct_references(self._scored(None, name))
+            peaks = np.array([row.trials[name].false.peak for row in clean])
             levels = np.quantile(peaks, 1 - np.array(CURVE_RATES), method="higher")
             thresholds[name] = np.unique(levels)[::-1]
             rates[name] = [float((peaks > level).mean()) for level in thresholds[name]]
-        delays: dict[str, list[list[float | None]]] = {name: [] for name in self.detectors}
-        for row in self.rows:
-            attacked = [name for name, trial in row.trials.items() if trial.detected is not None]
-            for name, judge in self._judges(row, attacked):
-                delays[name].append([judge.delay(level) for level in thresholds[name]])
+        delays: dict[str, list[tuple[float | None, ...]]] = {name: [] for name in self.detectors}
+        for row in (row for row in self.rows if row.attacks):
+            for name, judge in judges(self.store, row):
+                delays[name] += zip(*map(judge.delays, thresholds[name]), strict=True)
         curves: dict[str, list[tuple[float, float, float]]] = {}
         for name, table in delays.items():
             for rate, column in zip(rates[name], np.array(table, dtype=float).T, strict=False):
@@ -141,7 +153,7 @@ class Scores:
 
     def write(self, folder: Path) -> None:
         labels = list(self.points[0]["labels"])
-        first = ["run", "status", "seed", *labels]
+        first = ["run", "status", "seed", *labels, *self.index.get("draw", {})]
         columns = dict.fromkeys([*first, *(key for row in self.rows for key in row.cells)])
         write_csv(
             folder / "runs.csv",
@@ -153,73 +165,83 @@ class Scores:
         rows = list(self._score_rows())
         keys = dict.fromkeys(["point", *labels, "detector", *(key for row in rows for key in row)])
         write_csv(folder / "scores.csv", list(keys), rows)
+        about = ["attack", "attacker", "kind", "targets", "start", "end", "detector"]
+        columns = dict.fromkeys(["run", *first[2:], *about, *OUTCOME_COLUMNS])
+        write_csv(folder / "attacks.csv", list(columns), self._attack_rows())
+        figures = _with_bounds(dict.fromkeys(_COMPARED, Estimate()))
+        keys = dict.fromkeys(["point", *labels, "detector", "other", *figures])
+        write_csv(folder / "comparisons.csv", list(keys), self._comparison_rows())
+
+    def _places(self) -> Iterator[tuple[int | None, dict[str, Any]]]:
+        for number, point in enumerate(self.points):
+            yield number, {"point": number} | point["labels"]
+        yield None, {"point": None}
 
     def _score_rows(self) -> Iterator[dict[str, Any]]:
-        for point in [*range(len(self.points)), None]:
-            place = (
-                {"point": None}
-                if point is None
-                else {"point": point} | self.points[point]["labels"]
-            )
+        checked = "peeks" in self.index
+        for point, place in self._places():
+            impacts = self.impacts(point)
             for name in self.detectors:
-                rows = [row for row in self.at(point) if name in row.trials]
+                if not (rows := self._scored(point, name)):
+                    continue
                 levels = {row.cells[f"{name}.threshold"] for row in rows}
                 cells: dict[str, Any] = {"detector": name, "runs": len(rows)}
                 cells["threshold"] = levels.pop() if len(levels) == 1 else None
-                for key, estimate in (self.estimates(name, point) | self.impacts(point)).items():
-                    cells |= dict(zip((key, f"{key}_low", f"{key}_high"), estimate, strict=True))
-                if rows:
-                    yield place | cells
+                cells |= _with_bounds(self.estimates(name, point) | impacts)
+                cells["attacks"] = sum(len(row.attacks) for row in rows)
+                known = checked and name not in self.index.get("unchecked", {})
+                cells["peeks"] = name in self.peeks if known else None
+                yield place | cells
 
-    def _judges(self, row: Row, detectors: Sequence[str]) -> Iterator[tuple[str, Judge]]:
-        if not detectors:
-            return
-        digest = Digest(self.store.run_folder(row.name))
-        twin = Digest(self.store.run_folder(row.reference)) if row.reference != row.name else None
-        # Every attack counts, also one that a detector's inputs cannot show, or a detector that
-        # watches little would lead the table.
-        attacks = episodes(Run(self.store.run_folder(row.name)))
-        for name in detectors:
-            if trace := digest.trace(name, attacks):
-                grace = self.points[row.point]["grace_s"]
-                yield name, Judge(trace, twin.trace(name) if twin else None, grace)
+    def _attack_rows(self) -> Iterator[dict[str, Any]]:
+        for row in self.rows:
+            place = {"run": row.name, "seed": row.seed} | self.points[row.point]["labels"]
+            for number, attack in enumerate(row.attacks):
+                about = {"attack": number, "attacker": attack.federate, "kind": attack.kind}
+                about |= {"targets": " ".join(attack.targets)}
+                about |= {"start": attack.start, "end": attack.end}
+                for name, trial in row.trials.items():
+                    outcome = {"detector": name} | asdict(trial.attacks[number])
+                    yield place | row.drawn | about | outcome
 
-    def _row(self, point: int, seed: int) -> Row:
-        name, twin = run_name(point, seed), clean_name(self.points[point]["clean"], seed)
-        # A run without attackers is its own twin.
-        twinned = self.index["twins"] and self.points[point].get("attacked", True)
-        outcome = self.store.outcome(name)
-        clean = self.store.outcome(twin) if twinned else outcome
-        cells = {"run": name, "status": outcome["status"], "seed": seed} | self.points[point][
-            "labels"
-        ]
-        cells |= {"simulated_s": outcome.get("simulated_s"), "cause": outcome.get("cause")}
-        row = Row(point, seed, name, twin if twinned else name, cells)
-        if outcome["status"] not in WHOLE:
-            return row
-        if clean["status"] not in WHOLE:
-            cells["cause"] = f"it is not scored, because its twin {twin} is {clean['status']}."
-            return row
-        own = Digest(self.store.run_folder(name)).part("vitals")
-        if "freq" in own:
-            cells |= {"lowest_hz": np.nanmin(own["freq"]), "highest_hz": np.nanmax(own["freq"])}
-        if twinned:
-            row.impact = impact(own, Digest(self.store.run_folder(twin)).part("vitals"))
-            cells |= {f"impact_{key}": value for key, value in row.impact.items()}
-        for detector, judge in self._judges(row, list(outcome["detectors"])):
-            threshold = outcome["detectors"][detector]["threshold"]
-            threshold = 0.5 if threshold is None else threshold
-            trial = row.trials[detector] = judge.trial(threshold, clean["simulated_s"])
-            scores = {
-                "detected": trial.detected,
-                "delay_s": trial.delay,
-                "blamed": trial.blamed,
-                "named": trial.named,
-                "score": trial.score,
-                "twin_score": trial.twin_score,
-                "threshold": threshold,
-                "false_alarms": trial.false.alarms,
-                "sample_auc": outcome["detectors"][detector]["auc"],
-            }
-            cells |= {f"{detector}.{key}": value for key, value in scores.items()}
-        return row
+    def _comparison_rows(self) -> Iterator[dict[str, Any]]:
+        honest = [name for name in self.detectors if name not in self.peeks]
+        for point, place in self._places():
+            for first, second in combinations(honest, 2):
+                if self._scored(point, first, second):
+                    figures = _with_bounds(self.difference(first, second, point))
+                    yield place | {"detector": first, "other": second} | figures
+
+    def _scored(self, point: int | None, *detectors: str) -> list[Row]:
+        return [row for row in self.at(point) if all(name in row.trials for name in detectors)]
+
+    def _swept(self, point: int) -> tuple[str, ...]:
+        labels = self.points[point]["labels"]
+        return tuple(str(value) for key, value in labels.items() if key != "case")
+
+    def _harmless_for(self, point: int | None, *detectors: str) -> list[Row]:
+        """Return the harmless runs that a point is set against: those with its swept values."""
+        rows = self.rows if point is None else self._harmless.get(self._swept(point), [])
+        return [row for row in rows if row.harmless and all(d in row.trials for d in detectors)]
+
+
+def _distinct_references(rows: Sequence[Row]) -> list[Row]:
+    """Keep one run for each twin, so that no false alarm is counted twice."""
+    return list({row.reference: row for row in rows}.values())
+
+
+def _separation(
+    detector: str, rows: Sequence[Row], harmless: Sequence[Row]
+) -> tuple[Sample, Sample]:
+    values, seeds = per_attack(rows, detector, "twin_score")
+    values += [row.trials[detector].false.peak for row in harmless]
+    seeds += [row.seed for row in harmless]
+    return Sample(values, seeds), Sample(*per_attack(rows, detector, "score"))
+
+
+def _with_bounds(estimates: Mapping[str, Estimate]) -> dict[str, float | None]:
+    return {
+        key + suffix: value
+        for key, estimate in estimates.items()
+        for suffix, value in zip(("", "_low", "_high"), estimate, strict=True)
+    }

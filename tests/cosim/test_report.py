@@ -1,5 +1,7 @@
 import csv
 
+import cosim
+
 MARKUP = '=1+1 <img src=x onerror="alert(1)"></script><b>bold</b>'
 
 
@@ -36,3 +38,25 @@ def test_markup_and_formulas_in_names_stay_text(run, browse, tmp_path, toys):
     with (result.folder / "alarms.csv").open() as file:
         assert next(csv.DictReader(file))["target"] == f"'{MARKUP}"
     assert result.alarms["target"][0] == MARKUP
+
+
+def test_a_report_opens_with_the_grid_and_sets_attacks_against_detectors(run, browse):
+    changes = {"duration": 90, "compare": {"clean": {"federates.attacker.enabled": False}}}
+    ramp = {"kind": "ramp", "target": "area*", "channels": "freq", "start": 20, "slope": "2 mHz/s"}
+    attacker = {"use": "attacker", "intercept": "telemetry.areas", "attacks": [ramp]}
+    reads = {"areas": "telemetry.areas", "setpoints": "agc"}
+    changes |= {
+        "federates.attacker": attacker,
+        "federates.mle": {"use": "agc-mle", "inputs": reads},
+    }
+    result = run("agc-load-step", set=changes, report=True)
+    runs = result, cosim.load(result.folder / "variants" / "clean")
+    attacked, clean = (one["grid.areas"].filter(like=".freq").mean(axis=1) for one in runs)
+    page = browse(result.folder / "report.html")
+    opening, detection = page.inner_text("#verdict").split(". The attack on ")
+    assert f"frequency by up to {1e3 * (attacked - clean).abs().max():.3g} mHz" in opening
+    assert detection.startswith("area1, area2 was missed")
+    assert page.locator("h2").first.inner_text() == "What happened to the grid"
+    matrix = page.locator("figure", has=page.locator("h3:text-is('Attacks')"))
+    assert matrix.locator("th").all_inner_texts()[3:] == ["mle"]
+    assert matrix.locator("td.bad").all_inner_texts() == ["missed"]

@@ -1,0 +1,201 @@
+"""Draws a chart with Matplotlib, at the width of a paper's column."""
+
+import html
+import math
+import textwrap
+import warnings
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cosim.charts import INK, PALETTE, Chart
+
+# In inches. IEEE's column is 3.5 wide, and most other publishers' within 10% of that.
+COLUMN_WIDTH, _TALLEST = 3.5, 8.0
+_INCHES_PER_PIXEL, _LEGEND_ROW, _MAP_ROW = 1 / 160, 0.14, 0.15
+# How many characters of the legend, and of an axis's label, fit across the column.
+_LEGEND_CHARACTERS, _LABEL_CHARACTERS = 58, 48
+_MOST_LEGEND_ENTRIES, _MOST_TICKS, _MOST_NUMBERED_COLUMNS = 24, 48, 10
+_STYLE: dict[Any, Any] = {
+    "font.size": 8,
+    "legend.fontsize": 7,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "axes.linewidth": 0.6,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 6),
+    # Publishers refuse Type 3 fonts, and text in an SVG should stay text.
+    "pdf.fonttype": 42,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "cosim",
+    # Whatever the user's own settings are, no label goes to TeX and the width stays.
+    "text.usetex": False,
+    "text.parse_math": True,
+    "savefig.bbox": "standard",
+}
+_DASHES = {"dash": "--", "dot": ":", "dashdot": "-.", "longdash": "--"}
+# Lines differ in more than colour, since papers are printed in grey.
+_MARKERS = "os^Dv<>PX*"
+
+Entries = list[tuple[Any, str]]
+
+
+def draw(chart: Chart, path: Path) -> bool:
+    """Write a chart as the path's suffix says. Return whether the font had every letter."""
+    with mpl.rc_context(_STYLE), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        undated = {"CreationDate": None} if path.suffix == ".pdf" else {"Date": None}
+        figure(chart).savefig(path, metadata=undated)
+    return not any("missing from" in str(warning.message) for warning in caught)
+
+
+def figure(chart: Chart) -> Figure:
+    """Draw the chart without its title and caption, which belong to the paper's text."""
+    drawn = Figure(layout="constrained")
+    axes = drawn.add_subplot()
+    height = chart.layout["height"] * _INCHES_PER_PIXEL
+    entries: Entries = []
+    colours, markers = cycle(PALETTE), cycle(_MARKERS)
+    for trace in chart.traces:
+        if trace.get("type") == "heatmap":
+            _heat_map(axes, trace)
+            height = max(2.0, 0.9 + _MAP_ROW * len(trace["y"]))
+        elif trace.get("fill"):
+            axes.fill(*_points(trace), color=trace["fillcolor"], alpha=trace["opacity"], lw=0)
+        elif "marker" in trace:
+            entries += _nodes(axes, trace)
+        else:
+            entries += _line(axes, trace, next(colours), next(markers))
+    for shape in chart.layout["shapes"]:
+        entries += _shape(axes, shape)
+    for name in "xy":
+        _axis(axes, name, chart.layout[f"{name}axis"])
+    if not any(trace.get("type") == "heatmap" for trace in chart.traces):
+        axes.grid(color="#e8ebef", linewidth=0.5)
+        axes.set_axisbelow(True)
+    height += _legend(drawn, entries[:_MOST_LEGEND_ENTRIES])
+    drawn.set_size_inches(COLUMN_WIDTH, min(height, _TALLEST))
+    return drawn
+
+
+def _plain(text: object, width: int = _LABEL_CHARACTERS) -> str:
+    """Undo the escaping for Plotly, and keep Matplotlib from reading `$...$` as a formula."""
+    printable = "".join(char if char.isprintable() else " " for char in html.unescape(str(text)))
+    lines = textwrap.wrap(printable, width, max_lines=3, placeholder="…")
+    return "\n".join(lines).replace("$", r"\$")
+
+
+def _points(trace: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    return np.array(trace["x"], float), np.array(trace["y"], float)
+
+
+def _listed(handle: Any, item: Mapping[str, Any]) -> Entries:
+    shown = item.get("showlegend", True) and item.get("name")
+    return [(handle, _plain(item["name"]))] if shown else []
+
+
+def _line(axes: Axes, trace: Mapping[str, Any], colour: str, marker: str) -> Entries:
+    style, mode = trace.get("line", {}), trace.get("mode", "lines")
+    (line,) = axes.plot(
+        *_points(trace),
+        color=style.get("color", colour),
+        linestyle=_DASHES.get(style.get("dash"), "-") if "lines" in mode else "none",
+        linewidth=0.9,
+        marker=marker if "markers" in mode else "none",
+        markersize=2.8,
+    )
+    return _listed(line, trace) if trace["x"] else []
+
+
+def _nodes(axes: Axes, trace: Mapping[str, Any]) -> Entries:
+    """Draw the buses of a one-line diagram."""
+    style, (x, y) = trace["marker"], _points(trace)
+    ring = style["symbol"] == "circle-open"
+    square = np.zeros(len(x), bool) if ring else np.array(style["symbol"], str) == "square"
+    look = {
+        "linestyle": "none",
+        "markersize": 0.42 * style["size"],
+        "markerfacecolor": "none" if ring else style["color"],
+        "markeredgecolor": style["line"].get("color", style["color"]),
+        "markeredgewidth": 0.4 * style["line"]["width"],
+    }
+    (handle,) = axes.plot(x[~square], y[~square], marker="o", **look)
+    axes.plot(x[square], y[square], marker="s", **look)
+    for across, up, text in (
+        zip(x, y, trace["text"], strict=True) if "text" in trace["mode"] else ()
+    ):
+        colour = trace["textfont"]["color"]
+        axes.text(across, up, _plain(text), color=colour, size=5, ha="center", va="center_baseline")
+    return _listed(handle, trace) if len(x) else []
+
+
+def _heat_map(axes: Axes, trace: Mapping[str, Any]) -> None:
+    values = np.asarray(trace["z"], float).reshape(len(trace["y"]), len(trace["x"]))
+    if not values.size:
+        return
+    low, high = trace["zmin"], trace["zmax"]
+    edges = (np.arange(count + 1) - 0.5 for count in values.shape[::-1])
+    mesh = axes.pcolormesh(
+        *edges, np.ma.masked_invalid(values), vmin=low, vmax=high, cmap="viridis"
+    )
+    _ticks(axes, "x", range(len(trace["x"])), trace["x"])
+    _ticks(axes, "y", range(len(trace["y"])), trace["y"])
+    if len(trace["x"]) > _MOST_NUMBERED_COLUMNS or len(trace["y"]) > _MOST_TICKS:
+        axes.figure.colorbar(mesh, ax=axes)
+        return
+    for row, column in np.argwhere(np.isfinite(values)).tolist():
+        value = values[row, column]
+        colour = "white" if value < (low + high) / 2 else INK
+        axes.text(column, row, f"{value:.2f}", color=colour, size=6, ha="center", va="center")
+
+
+def _ticks(axes: Axes, name: str, places: Sequence[float], labels: Sequence[Any]) -> None:
+    step = math.ceil(len(labels) / (_MOST_TICKS if name == "y" else _MOST_TICKS // 3)) or 1
+    texts = [_plain(label, 28) for label in labels[::step]]
+    crowded = name == "x" and len(texts) * (max(map(len, texts), default=0) + 1) > 40
+    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    getattr(axes, f"set_{name}ticks")(list(places)[::step], texts, **slant)
+
+
+def _shape(axes: Axes, shape: Mapping[str, Any]) -> Entries:
+    if shape["type"] == "line":
+        colour = shape["line"]["color"]
+        return _listed(axes.axhline(shape["y0"], color=colour, linestyle="--", lw=0.7), shape)
+    look = {"color": shape["fillcolor"], "alpha": shape["opacity"], "linewidth": 0}
+    return _listed(axes.axvspan(shape["x0"], shape["x1"], **look), shape)
+
+
+def _axis(axes: Axes, name: str, layout: Mapping[str, Any]) -> None:
+    if not layout.get("visible", True):
+        axes.set_axis_off()
+        return
+    width = _LABEL_CHARACTERS if name == "x" else 2 * _LABEL_CHARACTERS // 3
+    settings: dict[str, Any] = {f"{name}label": _plain(layout["title"]["text"], width)}
+    if logarithmic := layout.get("type") == "log":
+        settings[f"{name}scale"] = "log"
+    ends = np.array(layout.get("range", [np.nan]), float)
+    if np.isfinite(ends).all():
+        settings[f"{name}lim"] = tuple(10**ends if logarithmic else ends)
+    axes.set(**settings)
+    if "tickvals" in layout:
+        _ticks(axes, name, layout["tickvals"], layout["ticktext"])
+
+
+def _legend(drawn: Figure, entries: Entries) -> float:
+    """Put the legend above the axes, and return the height that it takes."""
+    if not entries:
+        return 0.0
+    handles, labels = zip(*entries, strict=True)
+    columns = min(max(_LEGEND_CHARACTERS // (max(map(len, labels)) + 6), 1), len(labels))
+    spacing: dict[str, Any] = {"columnspacing": 1.0, "handlelength": 1.6, "borderpad": 0}
+    drawn.legend(
+        handles, labels, loc="outside upper center", ncols=columns, frameon=False, **spacing
+    )
+    lines = sum(label.count("\n") + 1 for label in labels)
+    return _LEGEND_ROW * math.ceil(lines / columns)

@@ -1,0 +1,217 @@
+"""The charts of a study's report."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cosim.charts import GREY, PALETTE, Chart, literal
+from cosim.scoring import statistics
+from cosim.scoring.impact import MEASURES
+from cosim.scoring.statistics import Estimate
+from cosim.streams import Array
+from cosim.study.rows import Row
+from cosim.study.tables import Scores, per_attack
+
+# A drawn number is cut into ranges that hold equally many runs.
+_MOST_RANGES, _FEWEST_RUNS = 8, 5
+
+
+def short(path: str) -> str:
+    return path.removeprefix("federates.")
+
+
+def label_names(scores: Scores) -> list[str]:
+    return [short(key) for key in scores.points[0]["labels"]]
+
+
+def flagged(scores: Scores, detector: str) -> str:
+    """Return a detector's name, with a warning wherever the figures of one that peeks are shown."""
+    return f"{detector} (peeks)" if detector in scores.peeks else detector
+
+
+def _colour(scores: Scores, detector: str) -> str:
+    return PALETTE[scores.detectors.index(detector) % len(PALETTE)]
+
+
+def _add_shares(
+    chart: Chart,
+    scores: Scores,
+    positions: Sequence[float],
+    rates: Mapping[str, Sequence[Estimate]],
+) -> Chart:
+    for name, found in rates.items():
+        value, low, high = np.array(found, float).T
+        chart.band(positions, low, high, _colour(scores, name))
+        chart.line(
+            positions, value, flagged(scores, name), _colour(scores, name), mode="lines+markers"
+        )
+    return chart.limits(y=(-0.03, 1.03))
+
+
+def _share_map(
+    chart: Chart, scores: Scores, places: Sequence[str], rates: Mapping[str, Sequence[Estimate]]
+) -> Chart:
+    """Fill a chart with a row for each place that has a figure, and a column for each detector."""
+    table = np.array([[estimate.value for estimate in found] for found in rates.values()], float).T
+    known = np.flatnonzero(~np.isnan(table).all(axis=1))[::-1]
+    chart.layout["height"] = min(160 + 28 * len(known), 4000)
+    names = [flagged(scores, name) for name in rates]
+    return chart.heat(names, [places[row] for row in known], table[known])
+
+
+def roc_curve(negative: Sequence[float], positive: Sequence[float]) -> tuple[Array, Array]:
+    """Return the shares of negatives and of positives at or above each score, from (0, 0) on."""
+    levels = np.unique([*negative, *positive])[::-1]
+    shares = (1 - np.searchsorted(np.sort(s), levels) / len(s) for s in (negative, positive))
+    false, true = (np.append(0.0, share) for share in shares)
+    return false, true
+
+
+def sweep_charts(scores: Scores) -> list[Chart]:
+    """Chart the detection rate along one swept key, or map it over two."""
+    names = label_names(scores)
+    labels = [tuple(map(str, point["labels"].values())) for point in scores.points]
+    if len(labels) < 2 or not any(row.attacks and row.trials for row in scores.rows):
+        return []
+    rates = {
+        name: [scores.estimates(name, number)["detected"] for number in range(len(labels))]
+        for name in scores.detectors
+    }
+    if len(names) == 2:
+        rows, columns = (list(dict.fromkeys(label[i] for label in labels)) for i in (0, 1))
+        if len(rows) * len(columns) == len(labels):
+            return [
+                Chart(f"Share detected by {flagged(scores, name)}", *names).heat(
+                    columns, rows, np.array(found, float)[:, 0].reshape(len(rows), len(columns))
+                )
+                for name, found in rates.items()
+            ]
+    places = [", ".join(label) for label in labels]
+    if len(names) > 1 or not scores.index["sweep"]:
+        return [_share_map(Chart("Share detected", "", ""), scores, places, rates)]
+    chart = Chart("Share detected", "share of attacks", names[0], "Bands are 95% intervals.")
+    positions = range(len(places))
+    chart.layout["xaxis"] |= {"tickvals": list(positions), "ticktext": list(map(literal, places))}
+    return [_add_shares(chart, scores, positions, rates)]
+
+
+def drawn_charts(scores: Scores) -> list[Chart]:
+    """Chart detection, delay, impact and the harmless runs' alarms against each drawn value."""
+
+    def detected(rows: Sequence[Row], name: str) -> Estimate:
+        return statistics.proportion(*per_attack(rows, name, "detected"))
+
+    def alarmed(rows: Sequence[Row], name: str) -> Estimate:
+        own = [row for row in rows if name in row.trials]
+        hits = [row.trials[name].false.alarms > 0 for row in own]
+        return statistics.proportion(hits, [row.seed for row in own])
+
+    charts = []
+    for path, unit in scores.index.get("draw", {}).items():
+        rows = [row for row in scores.rows if path in row.drawn]
+        axis = f"{short(path)} ({unit})" if unit else short(path)
+        attacked = [row for row in rows if row.attacks]
+        for title, y, chosen, share in (
+            ("Share detected", "share of attacks", attacked, detected),
+            ("False alarms", "share of harmless runs", [r for r in rows if r.harmless], alarmed),
+        ):
+            if scored := [row for row in chosen if row.trials]:
+                title = f"{title} against {short(path)}"
+                charts.append(_shares_against(scores, path, scored, share, (title, y, axis)))
+        charts += _scatters(scores, path, attacked, axis)
+    return charts
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _shares_against(
+    scores: Scores,
+    path: str,
+    rows: Sequence[Row],
+    share: Callable[[Sequence[Row], str], Estimate],
+    labels: tuple[str, str, str],
+) -> Chart:
+    drawn = [row.drawn[path] for row in rows]
+    numbers = all(map(_is_number, drawn))
+    keys: list[Any] = drawn if numbers else list(map(str, drawn))
+    caption = "Bands are 95% intervals."
+    if numbers and len(distinct := np.unique(drawn)) > _MOST_RANGES:
+        count = int(np.clip(len(distinct) // _FEWEST_RUNS, 2, _MOST_RANGES))
+        keys = np.searchsorted(np.quantile(drawn, np.arange(1, count) / count), drawn).tolist()
+        caption = f"The runs are cut into {count} ranges, each shown at its median. {caption}"
+    groups: dict[Any, list[Row]] = {key: [] for key in sorted(set(keys))}
+    for key, row in zip(keys, rows, strict=True):
+        groups[key].append(row)
+    rates = {name: [share(own, name) for own in groups.values()] for name in scores.detectors}
+    if not numbers:
+        return _share_map(Chart(labels[0], labels[2], ""), scores, list(groups), rates)
+    positions = [float(np.median([row.drawn[path] for row in own])) for own in groups.values()]
+    return _add_shares(Chart(*labels, caption), scores, positions, rates)
+
+
+def _scatters(scores: Scores, path: str, rows: Sequence[Row], axis: str) -> list[Chart]:
+    places: list[Any] = [row.drawn[path] for row in rows]
+    ticks = {}
+    if not all(map(_is_number, places)):
+        names = sorted(set(map(str, places)))
+        places = [names.index(str(place)) for place in places]
+        ticks = {"tickvals": list(range(len(names))), "ticktext": list(map(literal, names))}
+    pairs = sorted(zip(places, rows, strict=True), key=lambda pair: pair[0])
+    caption = "Each point is an attack that was detected."
+    charts = [Chart(f"Delay against {short(path)}", "delay (s)", axis, caption)]
+    for name in scores.detectors:
+        points = [(x, delay) for x, row in pairs for delay in per_attack([row], name, "delay_s")[0]]
+        if points:
+            across, up = np.transpose(points)
+            charts[0].line(across, up, flagged(scores, name), _colour(scores, name), mode="markers")
+    for key, measure in MEASURES.items():
+        if any(row.impact.get(key) for row in rows):
+            across, up = np.transpose(
+                [(x, row.impact[key]) for x, row in pairs if key in row.impact]
+            )
+            title = f"Impact on {measure.label.lower()} against {short(path)}"
+            chart = Chart(
+                title, measure.heading, axis, "Each point is a run, set against its twin."
+            )
+            charts.append(chart.line(across, up, "run", mode="markers", legend=False))
+    for chart in charts:
+        chart.layout["xaxis"] |= ticks
+    return [chart for chart in charts if chart.traces]
+
+
+def trade_off_charts(scores: Scores) -> list[Chart]:
+    return [chart for chart in (_roc_chart(scores), _delay_chart(scores)) if chart.traces]
+
+
+def _roc_chart(scores: Scores) -> Chart:
+    clean = "twins and harmless runs" if any(row.harmless for row in scores.rows) else "clean twins"
+    chart = Chart("ROC", "attacks that alarm", f"{clean} that alarm")
+    curves: list[tuple[str, str, int | None]] = [
+        (flagged(scores, n), n, None) for n in scores.detectors
+    ]
+    if len(curves) == 1 and 1 < len(scores.points) <= len(PALETTE):
+        labels = (", ".join(map(str, point["labels"].values())) for point in scores.points)
+        curves = [(label, scores.detectors[0], number) for number, label in enumerate(labels)]
+        chart.title += f" of {flagged(scores, scores.detectors[0])}"
+    for number, (label, name, point) in enumerate(curves):
+        negative, positive = scores.separation(name, point)
+        if negative.values and positive.values:
+            colour = PALETTE[number % len(PALETTE)]
+            chart.line(*roc_curve(negative.values, positive.values), label, colour)
+    chart.layout["height"] = 440
+    return chart.line([0, 1], [0, 1], "chance", GREY, "dot") if chart.traces else chart
+
+
+def _delay_chart(scores: Scores) -> Chart:
+    caption = "Each point is one threshold. The delay is the median over the attacks it detects."
+    chart = Chart("Delay against false alarms", "delay (s)", "runs with a false alarm", caption)
+    for name, curve in scores.delay_curves().items():
+        rates, shares, delays = zip(*curve, strict=True)
+        chart.line(
+            rates, delays, flagged(scores, name), _colour(scores, name), mode="lines+markers"
+        )
+        chart.traces[-1]["text"] = [f"{share:.0%} detected" for share in shares]
+    return chart
