@@ -20,6 +20,4 @@ federates:
     intercept: gps.reference
     attacks:
       - {kind: time-shift, target: bus16, start: 50 s, duration: 40 s, goal: 500 us}
-  detector:
-    use: federates.detection.integrity.detector:PmuIntegrity
-    inputs: {frames: pmu.frames, servo: clock.servo}
+  detector: {use: pmu-integrity, inputs: {frames: pmu.frames, servo: clock.servo}}

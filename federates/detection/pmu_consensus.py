@@ -1,9 +1,12 @@
 """Finds the PMUs that the largest group of agreeing ones does not vouch for."""
 
+import math
+
 import numpy as np
 
 from cosim import Block, Detector, Field, Input, SettingError
 from cosim.streams import Array
+from federates.measurement.instruments import UNIFORM_DEVIATION, ErrorLimits
 from federates.measurement.phasors import Terminals
 
 
@@ -49,6 +52,9 @@ class PmuConsensus(Detector):
     The PMUs at a branch's two ends agree if their four phasors fit its admittances. So it finds a
     whole falsified region, also the PMUs inside that no honest one can check. An honest PMU that
     only falsified ones connect to the rest is blamed with them.
+
+    It allows for the accuracy class and model error that the frames state, and waits out their
+    glitches. It learns nothing, so it then sees only errors of a few percent.
     """
 
     class Settings(Detector.Settings):
@@ -73,13 +79,48 @@ class PmuConsensus(Detector):
         self._admittances = y = network.admittances.transpose(2, 0, 1)[branches]
         covariance = terminals.current_noise**2 * np.eye(2)
         covariance = covariance + terminals.voltage_noise**2 * y @ y.conj().mT
-        limit = chdtri(4, self.settings.false_alarms)
-        self._whiten = np.linalg.inv(np.linalg.cholesky(limit * covariance))
+        self._limit, self._noise = chdtri(4, self.settings.false_alarms), covariance
+        self._whiten = np.linalg.inv(np.linalg.cholesky(self._limit * covariance))
+        meta = self.frames.meta
+        limits = ErrorLimits.of_class(meta.get("accuracy_class", 0.0), np.array([False, True]))
+        self._instrument_error = limits.deviation
+        self._model_error = UNIFORM_DEVIATION * meta.get("model_error", 0.0)
+        passing = meta.get("longest_glitch", 0.0) + 2 * meta.get("filter_delay", 0.0)
+        self._recent = np.zeros((math.ceil(passing * (self.frames.rate or 0)), len(branches)))
 
     def score(self, frames: Block) -> Array:
         phasors = self._phasors.read(frames)[..., None]
         voltage, current = phasors[:, self._voltages], phasors[:, self._currents]
-        residual = self._whiten @ (current - self._admittances @ voltage)
+        residual = current - self._admittances @ voltage
+        if self._instrument_error.any() or self._model_error:
+            mismatch = self._with_steady_errors(residual[..., 0], voltage, current)
+        else:
+            mismatch = (np.abs(self._whiten @ residual) ** 2).sum(axis=(2, 3))
         is_open = self._phasors.closed(frames)[:, self._currents[:, 0]] == 0
-        mismatch = np.where(is_open, np.nan, (np.abs(residual) ** 2).sum(axis=(2, 3)))
+        mismatch = self._lasting(np.where(is_open, np.nan, mismatch))
         return consensus_scores(len(self.frames.targets), self._pairs, mismatch.T).T
+
+    def _with_steady_errors(self, residual: Array, voltage: Array, current: Array) -> Array:
+        """Return the chi-square over its limit, with errors in proportion to the phasors."""
+        of_voltage, of_current = self._instrument_error
+        y = self._admittances
+        spread = of_voltage * y * voltage.mT
+        # A wrong impedance misjudges the current that flows through, alike at both ends.
+        through = self._model_error * (y[:, :, :1] / y[:, :1, :1]) * current[:, :, :1]
+        charging = self._model_error * y.sum(axis=2, keepdims=True) * voltage
+        own = np.abs(of_current * current) ** 2 + np.abs(charging) ** 2
+        covariance = self._noise + spread @ spread.conj().mT + through @ through.conj().mT
+        (first, cross), (_, second) = np.moveaxis(covariance + own * np.eye(2), (2, 3), (0, 1))
+        near, far = np.moveaxis(residual, 2, 0)
+        square = second * np.abs(near) ** 2 + first * np.abs(far) ** 2
+        square -= 2 * near.conj() * cross * far
+        return np.asarray(square.real / ((first * second).real - np.abs(cross) ** 2) / self._limit)
+
+    def _lasting(self, mismatch: Array) -> Array:
+        """Return each branch's least mismatch over the time that a glitch can last."""
+        known = np.vstack([self._recent, mismatch])
+        self._recent = known[len(mismatch) :]
+        for first in range(len(self._recent)):
+            earlier = known[first : first + len(mismatch)]
+            mismatch = np.where(earlier < mismatch, earlier, mismatch)
+        return mismatch

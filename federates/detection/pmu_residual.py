@@ -12,7 +12,8 @@ class PmuResidual(Detector):
 
     The score is the chi-square statistic over its limit. It goes to the PMU with the largest
     normalised residual, and the others score zero. It needs redundancy: a PMU that no other one
-    checks can be spoofed unseen.
+    checks can be spoofed unseen. It takes the instruments and the line data to be exact, so under
+    field conditions it alarms all the time: use `pmu-integrity` there.
     """
 
     class Settings(Detector.Settings):
@@ -33,9 +34,7 @@ class PmuResidual(Detector):
         voltage = self.settings.voltage_noise or stated_noise(self.frames, "voltage_noise", 1e-3)
         current = self.settings.current_noise or stated_noise(self.frames, "current_noise", 5e-3)
         deviation = np.where(model.is_current, current, voltage)
-        self._test = ResidualTest(
-            model.matrix.toarray(), deviation, model.pmu, self.settings.false_alarms
-        )
+        self._test = ResidualTest(model.matrix, deviation, model.pmu, self.settings.false_alarms)
 
     def score(self, frames: Block) -> Array:
         return self._test.scores(*self._model.equations(frames), self.settings.most_blamed)

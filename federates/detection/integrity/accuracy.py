@@ -11,6 +11,11 @@ _USUAL_VOLTAGE_NOISE, _USUAL_CURRENT_NOISE = 1e-3, 5e-3
 _BEST_CLASS = 0.1  # no instrument transformer is taken to be exact
 
 
+def has_steady_errors(frames: Stream) -> bool:
+    """Return whether a stream says that its instruments or its line data are not exact."""
+    return bool(frames.meta.get("accuracy_class") or frames.meta.get("model_error"))
+
+
 @dataclass(frozen=True)
 class Accuracy:
     accuracy_class: float

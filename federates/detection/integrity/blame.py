@@ -22,13 +22,19 @@ _PENALTY = 3.0  # chi-square, for each degree of freedom
 _TIE = 0.5  # chi-square within which two explanations are as good, and both PMUs are blamed
 _INCUMBENT = 4.0  # chi-square in favour of a PMU that is blamed already
 _MOSTLY = 0.8  # the share of a PMU's chi-square that an explanation must remove to name the test
+_RIPPLE_FIRST = 1e6  # weighs a window's ripple far above its chi-square, in finding the calmest
 _TINY = 1e-12
 
 
 class Blame:
     def __init__(self, circuit: Circuit, is_current: Array, pmus: int, windows: int) -> None:
         self._circuit, self._is_current, self._pmus = circuit, is_current, pmus
-        self._persistence = Persistence(len(circuit), windows)
+        # A steady residual counts after `windows`. One that jumps about, as under added noise,
+        # takes twice as long, since a glitch and a fault can follow one another.
+        self._steady = Persistence(len(circuit), windows)
+        self._unsteady = Persistence(len(circuit), 2 * windows)
+        self._disturbance = Persistence(len(circuit), windows)
+        self._statistics = np.zeros((windows, len(circuit)))
         # Each term's part of the last few innovations.
         self._history = np.ones((5, windows, len(circuit.equation)), dtype=complex)
         self._history[2] = 0
@@ -42,13 +48,12 @@ class Blame:
     def scores(self, found: Innovation) -> Array:
         """Return a row for each PMU and a column for each of `PHASOR_TESTS`. NaN is untested."""
         circuit, equation, member = self._circuit, self._equation, self._member
-        lasting = self._persistence.update(np.where(found.frames > 0, found.statistic, np.nan))
-        self._remember(found)
+        lasting = self._lasting(found)
         size, laws = np.sqrt(lasting[equation]) / ALARM_SIGMAS, circuit.laws[equation]
         scores = np.zeros((self._pmus, len(PHASOR_TESTS)))
         remaining, blamed = ~np.isnan(lasting), np.zeros(self._pmus, dtype=bool)
         while (failed := (remaining & (lasting > _FAILED))[equation]).any():
-            merit, test = self._explain(np.where(remaining, lasting, 0), remaining)
+            merit, test = self._explain(remaining)
             merit += _INCUMBENT * self.suspects
             best = largest_by(equation[failed], merit[member[failed]], len(circuit))
             rival = largest_by(member[failed], best[equation[failed]], self._pmus)
@@ -68,21 +73,31 @@ class Blame:
         self.suspects = (scores.max(axis=1) > 1) | (self.suspects & (blamed | ~tested))
         return np.where(tested[:, None], scores, np.nan)
 
-    def _remember(self, found: Innovation) -> None:
-        terms = np.flatnonzero(found.frames[self._circuit.equation] > 0)
+    def _lasting(self, found: Innovation) -> Array:
+        """Take in a window, and return the chi-square that each equation has kept up."""
+        heard = found.frames > 0
+        blank = np.where(heard, 0, np.nan)
+        self._disturbance.update(found.statistic + _RIPPLE_FIRST * found.ripple + blank)
+        latest = self._disturbance.latest
+        self._statistics[latest[heard], heard] = found.statistic[heard]
+        terms = np.flatnonzero(heard[self._circuit.equation])
         equation = self._circuit.equation[terms]
-        self._history[:, self._persistence.latest[equation], terms] = [
+        self._history[:, latest[equation], terms] = [
             *(part[equation] for part in (found.residual, found.variance, found.pseudo)),
             *(part[terms] for part in (found.rotation, found.direction)),
         ]
+        steady = self._steady.update(found.wary_covariance.distance(found.residual) + blank)
+        return np.asarray(np.maximum(steady, self._unsteady.update(found.statistic + blank)))
 
-    def _explain(self, statistic: Array, remaining: Array) -> tuple[Array, Array]:
+    def _explain(self, remaining: Array) -> tuple[Array, Array]:
         """Return each PMU's best merit, and the test that its explanation names, or -1."""
         circuit, pmus = self._circuit, self._pmus
         terms = np.flatnonzero(remaining[circuit.equation])
-        # Each equation is taken in its quietest window, which no passing glitch has touched.
-        quietest = self._persistence.least[circuit.equation[terms]]
-        residual, variance, pseudo, rotation, direction = self._history[:, quietest, terms]
+        # Each equation is taken in its calmest window, which no passing glitch has touched.
+        calmest = self._disturbance.least
+        statistic = self._statistics[calmest, np.arange(len(circuit))] * remaining
+        rows = calmest[circuit.equation[terms]]
+        residual, variance, pseudo, rotation, direction = self._history[:, rows, terms]
         covariance = Covariance(variance.real, pseudo)
         pull, pmu, phasor = covariance.solve(residual), circuit.pmu[terms], circuit.phasor[terms]
 

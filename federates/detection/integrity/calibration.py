@@ -50,15 +50,22 @@ class Covariance(NamedTuple):
 
 
 class Innovation(NamedTuple):
-    """One window's test. The first five have a value per equation, and the others per term."""
+    """One window's test. The first seven have a value per equation, and the others per term."""
 
     frames: Array  # how many held all its phasors
     residual: Array
     variance: Array
     pseudo: Array
-    statistic: Array  # chi-square of the mean residual, plus the scatter that nothing explains
+    statistic: Array  # chi-square of the mean residual, plus `ripple`
+    ripple: Array  # the residual's scatter within the window, over the variance that is expected
+    scatter: Array  # that scatter itself, less what the stated noise accounts for
     rotation: Array  # the residual's change per radian of a PMU's phase, at the PMU's first term
     direction: Array  # its change per pu added to the magnitude of the term's phasor
+
+    @property
+    def wary_covariance(self) -> Covariance:
+        """The residual's covariance with the scatter counted in, under which a glitch is small."""
+        return Covariance(self.variance + self.scatter, self.pseudo)
 
 
 class Calibration:
@@ -129,8 +136,8 @@ class Calibration:
         coefficients = self._nominal + (self._sensitivity @ self._errors[:, :, None])[:, :, 0]
         parts, weights = coefficients * mean, np.abs(coefficients) ** 2
         residual = parts.sum(axis=1)
-        ripple = np.einsum("fet,et->fe", values, coefficients)
-        scatter = (share * (ripple.real**2 + ripple.imag**2)).sum(axis=0)
+        about_mean = np.einsum("fet,et->fe", values, coefficients)
+        scatter = (share * (about_mean.real**2 + about_mean.imag**2)).sum(axis=0)
         scatter = np.maximum(scatter - 2 * _NOISE_MARGIN * (weights * self._noise).sum(axis=1), 0)
         swing = np.einsum("fe,fet->et", share, values.real**2 + values.imag**2)
 
@@ -144,10 +151,11 @@ class Calibration:
         clocks = Covariance(
             (wandering * rotation.conj()).real.sum(axis=1), (wandering * rotation).sum(axis=1)
         )
-        _, steady = self._predict(mean)
-        total = Covariance(white + clocks.variance + steady.variance, clocks.pseudo + steady.pseudo)
+        _, errors = self._predict(mean)
+        total = Covariance(white + clocks.variance + errors.variance, clocks.pseudo + errors.pseudo)
         explained = 2 * total.variance + (self._prior * swing).sum(axis=1)
-        statistic = total.distance(residual) + scatter / explained
+        ripple = scatter / explained
+        statistic = total.distance(residual) + ripple
 
         # The regressors are noisy too. Taking out the noise that the residual reveals (the
         # Gauss-Helmert model) keeps the filter from shrinking the coefficients to hide it.
@@ -157,15 +165,24 @@ class Calibration:
             white + scatter + _WANDER_WINDOWS * clocks.variance, _WANDER_WINDOWS * clocks.pseudo
         )
         direction = coefficients * np.exp(1j * np.angle(mean))
-        return Innovation(frames, residual, *total, statistic, rotation.ravel(), direction.ravel())
+        return Innovation(
+            frames,
+            residual,
+            *total,
+            statistic,
+            ripple,
+            scatter,
+            rotation.ravel(),
+            direction.ravel(),
+        )
 
     def learn(self, trusted: Array) -> None:
         """Update these equations' filters with the window that was tested last."""
-        cross, steady = self._predict(self._regressors)
+        cross, errors = self._predict(self._regressors)
         total = Covariance(
             *(
                 ((1 + _UNDERWEIGHTING) * known + disturbance)[:, None]
-                for known, disturbance in zip(steady, self._disturbance, strict=True)
+                for known, disturbance in zip(errors, self._disturbance, strict=True)
             )
         )
         gain = total.solve(cross) * trusted[:, None]

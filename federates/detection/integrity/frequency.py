@@ -10,6 +10,8 @@ from federates.detection.integrity.persistence import Persistence, largest_by
 _LEAST_LAG = 0.05  # s by which a PMU's frequency may lag or lead its angle, or one frame if more
 _HISTORY = 40  # windows from which the noise is estimated
 _MEDIAN_STEP = 0.954  # the median of |x - y|, for independent standard normal x and y
+_MEDIAN_DISTANCE = 0.6745  # and that of |x|
+_OUTLIER = 8.0  # standard deviations from a window's median
 _UNKNOWN_NOISE = 5e-3  # Hz, assumed at first where a window has too few frames to tell
 _SCATTER_MARGIN = 3.0  # times its usual deviation, by which the mismatch may scatter in a window
 _LONGEST_UNAMBIGUOUS = 0.1  # s between frames in which 5 Hz off nominal is half a turn
@@ -37,7 +39,8 @@ class FrequencyTest:
         self._tolerance = tolerance
         self._lag_share = max(_LEAST_LAG, 1 / (frames.rate or np.inf)) / window
         count = len(found)
-        self._persistence = Persistence(count, windows)
+        # A mismatch must keep its sign, or else scatter: a glitch's two edges have opposite signs.
+        self._persistence = Persistence(3 * count, windows)
         self._last_time, self._last = np.nan, np.full((1, 3, count), np.nan)
         self._last_slope, self._last_mean = np.full((2, count), np.nan)
         self._largest = np.zeros(self._pmus)
@@ -47,36 +50,37 @@ class FrequencyTest:
 
     def scores(self, frames: Block) -> Array:
         """Return each PMU's score for a window of frames, or NaN if it cannot be tested."""
-        ratio = np.full(len(self.pmu), np.nan)
-        if len(frames) and len(ratio):
-            ratio, noise = self._compare(frames)
-        lasting = self._persistence.update(ratio)
-        if len(learning := np.flatnonzero(~np.isnan(ratio) & ~(lasting > 1))):
+        ratios = np.full((3, len(self.pmu)), np.nan)
+        if len(frames) and len(self.pmu):
+            ratios, noise = self._compare(frames)
+        lasting = self._persistence.update(ratios.ravel()).reshape(ratios.shape).max(axis=0)
+        if len(learning := np.flatnonzero(~np.isnan(ratios[0]) & ~(lasting > 1))):
             self._noise[:, self._learnt[learning] % _HISTORY, learning] = noise[:, learning]
             self._learnt[learning] += 1
         return largest_by(self.pmu, lasting, self._pmus)
 
     def _compare(self, frames: Block) -> tuple[Array, Array]:
-        """Return each mismatch over its limit, and the noise that this window shows."""
+        """Return the mismatch, its negative and its scatter over the limit, and the noise."""
         slope, freq = self._slopes(frames)
         mismatch = (freq[1:] + freq[:-1]) / 2 - slope
-        present = ~np.isnan(mismatch)
-        count = present.sum(axis=0)
-        mismatch[~present] = 0
-        mean = mismatch.sum(axis=0) / np.where(count, count, np.nan)
-        scatter = np.sqrt((present * (mismatch - mean) ** 2).sum(axis=0) / np.maximum(count, 1))
+        count = (~np.isnan(mismatch)).sum(axis=0)
+        distance = np.abs(mismatch - _median(mismatch, count))
+        scatter = _median(distance, count) / _MEDIAN_DISTANCE
+        # A jump of the angle, from a glitch or from switching, is no frequency.
+        smooth = distance <= _OUTLIER * scatter + self._tolerance
+        mean = np.where(smooth, mismatch, 0).sum(axis=0) / np.where(count, smooth.sum(0), np.nan)
         at_first = np.where(count > 3, scatter / np.sqrt(np.maximum(count, 1)), _UNKNOWN_NOISE)
         step = np.abs(mean - self._last_mean) / _MEDIAN_STEP
         noise = np.array([np.where(np.isnan(step), at_first, step), scatter])
         known = np.minimum(self._learnt, _HISTORY)
-        middle = np.sort(self._noise, axis=1)[:, known // 2, np.arange(len(known))]
-        deviation, usual_scatter = np.where(known, middle, noise)
+        usual = [_median(history, known) for history in self._noise]
+        deviation, usual_scatter = np.where(known, usual, noise)
         # An attacker may shake either one, so only the movement that both show is allowed for.
         moved = np.fmin(_range(freq), _range(np.vstack([self._last_slope, slope])))
         self._last_mean, self._last_slope = mean, slope[-1]
         limit = np.hypot(self._tolerance, ALARM_SIGMAS * deviation) + self._lag_share * moved
         excess = np.maximum(scatter - _SCATTER_MARGIN * usual_scatter, 0)
-        return np.hypot(mean, excess) / limit, noise
+        return np.array([mean, -mean, excess]) / limit, noise
 
     def _slopes(self, frames: Block) -> tuple[Array, Array]:
         """Return the frequency that the angle shows between frames, and the reported one."""
@@ -97,6 +101,11 @@ class FrequencyTest:
         wrapped = wrap_angle(np.diff(angle, axis=0)) / radians_per_hertz
         slow = elapsed > _LONGEST_UNAMBIGUOUS
         return np.where(slow, expected + surplus / radians_per_hertz, wrapped), freq
+
+
+def _median(table: Array, count: Array) -> Array:
+    """Return the median of the `count` least values in each column, the upper if there are two."""
+    return np.asarray(np.sort(table, axis=0)[count // 2, np.arange(len(count))])
 
 
 def _range(table: Array) -> Array:

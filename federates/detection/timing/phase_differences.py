@@ -1,4 +1,18 @@
-"""Where two PMUs tell the same phasor, the angle between the two is their time difference."""
+"""The phase difference between two PMUs that measure the same phasor, which is their time error.
+
+A PMU measures its bus voltage V and the current I into each branch. The π model of the branch,
+I = y_own V + y_across V_far, then gives it a second-hand measurement of the far bus's voltage:
+
+    V_far = (I - y_own V) / y_across
+
+Two PMUs that measure one voltage, as a and b, form a link. Their phase difference over some frames
+has the maximum-likelihood estimate
+
+    δ = arg Σ w a b*,   with the variance 1 / |Σ w a b*|,
+
+where 1 / w is the variance of a - b. The two ends of a branch also measure the same current, which
+gives a second estimate of δ and so a test for bad data.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -6,21 +20,51 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.streams import Array, Stream, wrap_angle
+from cosim.streams import Array, wrap_angle
 from federates.measurement.phasors import Phasors
 
-_MODEL_ERROR = 0.01  # allowed for in a branch's impedance and charging
-_MISFIT = 25.0  # chi-square with 3 degrees of freedom, which noise passes once in 60,000 times
+_PARAMETER_ERROR = 0.01  # standard deviation allowed for in a branch's impedance and charging
+BAD_DATA_LIMIT = 25.0  # chi-square with 3 degrees of freedom, which noise passes once in 60,000
 _LEAST_WEIGHT = 25.0  # 1/rad²; a phasor fainter than this has no usable angle
+# Half as many standard deviations suffice where it looks as if the voltage alone was turned.
+_VOLTAGE_ALONE_WEIGHT = 2.0**2
+_TINY = 1e-300
 
 
-class _View(NamedTuple):
-    """One PMU's version of a phasor: a multiple of one measurement, plus a branch's part."""
+class _Measurement(NamedTuple):
+    """One PMU's measurement of a phasor: gain × z[phasor] + branch_gain × z[branch_phasor].
 
-    main: int
-    factor: complex
-    other: int
-    branch_factor: complex = 0
+    The second term is the series drop of a voltage, or the charging of a current. It is the one
+    that wrong branch parameters spoil.
+    """
+
+    phasor: int
+    gain: complex
+    branch_phasor: int
+    branch_gain: complex
+
+    @classmethod
+    def direct(cls, phasor: int) -> "_Measurement":
+        return cls(phasor, 1, phasor, 0)
+
+
+class _Terminal(NamedTuple):
+    """A branch end, where I = own × V + across × V_far. It has the positions of V and I in z."""
+
+    voltage: int
+    current: int
+    own: complex
+    across: complex
+
+    @property
+    def far_voltage(self) -> _Measurement:
+        return _Measurement(self.voltage, -self.own / self.across, self.current, 1 / self.across)
+
+    def current_from(self, far: "_Terminal") -> _Measurement:
+        """Return the current at this end, as the PMU at the branch's other end measures it."""
+        voltage = far.far_voltage
+        charging = self.own * voltage.gain + self.across
+        return _Measurement(far.current, self.own * voltage.branch_gain, far.voltage, charging)
 
 
 @dataclass(frozen=True)
@@ -31,101 +75,104 @@ class Differences:
     weight: Array  # the inverse of its variance; zero where there is nothing to go by
 
 
-_Pairs = list[tuple[_View, _View]]
+_Pairs = list[tuple[_Measurement, _Measurement]]
 
 
-def _comparisons(frames: Stream, model: Phasors) -> tuple[_Pairs, _Pairs, _Pairs]:
-    """Pair the views of a voltage between neighbours, between other PMUs, and of a current."""
-    matrix = model.matrix.toarray()
-    names = [frames.names[column].split(".") for column in model.angle_columns]
-    bus = [model.network.bus_index[name[0]] for name in names]
-    voltage = {bus[row]: row for row in np.flatnonzero(~model.is_current).tolist()}
-    views = {at: [_View(row, 1, row)] for at, row in voltage.items()}
-    terminals: dict[str, list[_View]] = {}
-    for row in np.flatnonzero(model.is_current & np.isin(bus, list(voltage))).tolist():
-        for far in set(np.flatnonzero(matrix[row]).tolist()) - {bus[row]}:
-            own, across = matrix[row, [bus[row], far]]
-            view = _View(voltage[bus[row]], -own / across, row, 1 / across)
-            views.setdefault(far, []).append(view)
-            terminals.setdefault(names[row][1], []).append(view)
-    neighbours, currents, paired = [], [], set()
-    for here, there in (ends for ends in terminals.values() if len(ends) == 2):
-        own, across = matrix[here.other, [bus[here.main], bus[there.main]]]
-        through, charging = own * there.branch_factor, own * there.factor + across
-        neighbours.append((_View(here.main, 1, here.main), there))
-        currents.append(
-            (_View(here.other, 1, here.other), _View(there.other, through, there.main, charging))
-        )
-        paired |= {here.other, there.other}
+def _pairs(model: Phasors) -> tuple[_Pairs, _Pairs, _Pairs]:
+    """Pair the measurements of a voltage by neighbours, of one by other PMUs, and of a current."""
+    network, places = model.network, list(enumerate(model.places.T.tolist()))
+    voltages = {bus: phasor for phasor, (bus, branch, _) in places if branch < 0}
+    of_bus = {bus: [_Measurement.direct(phasor)] for bus, phasor in voltages.items()}
+    of_branch: dict[int, list[_Terminal]] = {}
+    for phasor, (bus, branch, end) in places:
+        if branch >= 0 and bus in voltages:
+            own, across = network.admittances[end, [end, 1 - end], branch]
+            terminal = _Terminal(voltages[bus], phasor, own, across)
+            of_bus.setdefault(network.ends[1 - end, branch], []).append(terminal.far_voltage)
+            of_branch.setdefault(branch, []).append(terminal)
+    both_ends = [ends for ends in of_branch.values() if len(ends) == 2]
+    neighbours = [(_Measurement.direct(near.voltage), far.far_voltage) for near, far in both_ends]
+    currents = [
+        (_Measurement.direct(near.current), near.current_from(far)) for near, far in both_ends
+    ]
+    paired = {terminal.current for ends in both_ends for terminal in ends}
     others = [
         (first, second)
-        for listed in views.values()
-        for first, second in itertools.combinations(listed, 2)
-        if first.main != second.main and (first.branch_factor or second.other not in paired)
+        for measurements in of_bus.values()
+        for first, second in itertools.combinations(measurements, 2)
+        if first.phasor != second.phasor
+        and (first.branch_gain or second.branch_phasor not in paired)
     ]
     return neighbours, others, currents
 
 
-class Crosschecks:
-    """Links between PMUs that tell the same bus voltage.
+class PhaseDifferences:
+    """Estimates δ on every link, for exact instruments whose noise has the given `deviation`.
 
-    Neighbours also tell the same current. A time error turns both by one angle and leaves their
-    sizes alone, so a link on which that does not hold has other bad data and is left out.
+    A time error turns a PMU's voltage and currents by one angle and leaves their magnitudes alone.
+    A link on which that does not hold has other bad data, and is left out.
     """
 
-    def __init__(self, frames: Stream, model: Phasors, deviation: Array) -> None:
-        neighbours, others, currents = _comparisons(frames, model)
-        # The links come first, neighbours ahead of the others, and then the neighbours' currents.
+    def __init__(self, model: Phasors, deviation: Array) -> None:
+        neighbours, others, currents = _pairs(model)
+        # The tables have a row for each side of a pair, and a column for each pair.
         table = np.array([*neighbours, *others, *currents], dtype=complex).reshape(-1, 2, 4).T
-        self._main, self._other = table[[0, 2]].real.astype(np.intp)
-        self._factor, self._branch_factor = table[[1, 3]]
-        self._neighbours, self._links = len(neighbours), len(neighbours) + len(others)
-        self._noise = (
-            np.abs(self._factor * deviation[self._main]) ** 2
-            + np.abs(self._branch_factor * deviation[self._other]) ** 2
+        phasor, self._gain, branch_phasor, self._branch_gain = table
+        self._phasor = phasor.real.astype(np.intp)
+        self._branch_phasor = branch_phasor.real.astype(np.intp)
+        self._neighbours = slice(len(neighbours))
+        self._links = slice(len(neighbours) + len(others))
+        self._currents = slice(self._links.stop, None)
+        self._noise_variance = (
+            np.abs(self._gain * deviation[self._phasor]) ** 2
+            + np.abs(self._branch_gain * deviation[self._branch_phasor]) ** 2
         ).sum(axis=0)
         # The two PMUs of each link, shaped (2, links).
-        self.ends = model.pmu[self._main[:, : self._links]]
+        self.ends = model.pmu[self._phasor[:, self._links]]
 
     def compare(self, phasors: Array, usable: Array) -> Differences:
         """Average each link over some frames."""
-        branch = phasors[:, self._other] * self._branch_factor
-        told = phasors[:, self._main] * self._factor + branch
-        present = (usable[:, self._main] & usable[:, self._other]).all(axis=1)
+        branch_term = phasors[:, self._branch_phasor] * self._branch_gain
+        first, second = (phasors[:, self._phasor] * self._gain + branch_term).swapaxes(0, 1)
+        present = (usable[:, self._phasor] & usable[:, self._branch_phasor]).all(axis=1)
         # A wrong parameter does not average out, and a fault's currents magnify it.
-        doubt = present.sum(axis=0) * _MODEL_ERROR**2 * (np.abs(branch) ** 2).sum(axis=1)
-        trust = present / (self._noise + doubt)
-        product = (trust * told[:, 0] * told[:, 1].conj()).sum(axis=0)
-        sizes = np.abs(told)
-        misfit = (trust * (sizes[:, 0] - sizes[:, 1])).sum(axis=0) ** 2
-        misfit /= np.maximum(trust.sum(axis=0), 1e-300)
-        product[np.abs(product) < _LEAST_WEIGHT] = 0
+        parameter_variance = _PARAMETER_ERROR**2 * (np.abs(branch_term) ** 2).sum(axis=1)
+        frame_weight = present / (self._noise_variance + present.sum(axis=0) * parameter_variance)
+        correlation = (frame_weight * first * second.conj()).sum(axis=0)
+        correlation[np.abs(correlation) < _LEAST_WEIGHT] = 0
+        # The first test for bad data: the two magnitudes must be equal.
+        chi_square = (frame_weight * (np.abs(first) - np.abs(second))).sum(axis=0) ** 2
+        chi_square /= np.maximum(frame_weight.sum(axis=0), _TINY)
 
-        near, links = self._neighbours, self._links
-        by_voltage, by_current = product[:near], product[links:]
-        strength = np.abs(by_voltage * by_current)
-        strength /= np.maximum(np.abs(by_voltage) + np.abs(by_current), 1e-300)
-        gap = wrap_angle(np.angle(by_voltage) - np.angle(by_current))
-        misfit[:near] += misfit[links:] + strength * gap**2
-        # Less proof is needed where it looks as if the voltage alone was turned.
-        alone = np.minimum(np.abs(gap), np.abs(np.angle(by_voltage)))
-        alone *= np.abs(np.angle(by_current)) < alone
-        misfit[:near] = np.maximum(misfit[:near], 4 * strength * alone**2)
-        product[:near] += by_current
-        weight = np.abs(product[:links])
-        if (failed := misfit[:links] > _MISFIT).any():
-            weight[failed | self._tainted(failed[:near], strength)] = 0
-        return Differences(np.angle(product[:links]), weight)
+        # The second, for neighbours: voltage and current must show the same phase difference.
+        neighbours = self._neighbours
+        by_voltage, by_current = correlation[neighbours], correlation[self._currents]
+        voltage_angle, current_angle = np.angle(by_voltage), np.angle(by_current)
+        gap = wrap_angle(voltage_angle - current_angle)
+        gap_weight = np.abs(by_voltage * by_current)
+        gap_weight /= np.maximum(np.abs(by_voltage) + np.abs(by_current), _TINY)
+        chi_square[neighbours] += chi_square[self._currents] + gap_weight * gap**2
+        voltage_alone = np.minimum(np.abs(gap), np.abs(voltage_angle))
+        voltage_alone *= np.abs(current_angle) < voltage_alone
+        chi_square[neighbours] = np.maximum(
+            chi_square[neighbours], _VOLTAGE_ALONE_WEIGHT * gap_weight * voltage_alone**2
+        )
 
-    def _tainted(self, failed: Array, strength: Array) -> Array:
-        """Return the links that rest on the same bad data as these failed pairs of neighbours."""
-        ends, count = self.ends[:, : self._neighbours], self.ends.max() + 1
-        currents = self._main[:, self._links :][:, failed]
-        tainted = np.isin(self._other[:, : self._links], currents).any(axis=0)
+        correlation[neighbours] += by_current
+        weight = np.abs(correlation[self._links])
+        if (failed := chi_square[self._links] > BAD_DATA_LIMIT).any():
+            weight[failed | self._sharing_bad_data(failed[neighbours], gap_weight)] = 0
+        return Differences(np.angle(correlation[self._links]), weight)
+
+    def _sharing_bad_data(self, failed: Array, test_weight: Array) -> Array:
+        """Return the links that rest on the same data as these failed pairs of neighbours."""
+        ends, count = self.ends[:, self._neighbours], self.ends.max() + 1
+        bad_currents = self._phasor[:, self._currents][:, failed]
+        sharing = np.isin(self._branch_phasor[:, self._links], bad_currents).any(axis=0)
         # A PMU that its neighbours contradict more than they confirm is set aside as a whole.
-        evidence = np.where(failed, strength, -strength)
-        while (against := np.bincount(ends.ravel(), np.tile(evidence, 2), count)).max() > 0:
-            culprit = against.argmax()
-            tainted |= (self.ends == culprit).any(axis=0)
-            evidence[(ends == culprit).any(axis=0)] = 0
-        return np.asarray(tainted)
+        votes = np.where(failed, test_weight, -test_weight)
+        while (against := np.bincount(ends.ravel(), np.tile(votes, 2), count)).max() > 0:
+            worst = against.argmax()
+            sharing |= (self.ends == worst).any(axis=0)
+            votes[(ends == worst).any(axis=0)] = 0
+        return np.asarray(sharing)

@@ -19,10 +19,13 @@ from cosim import (
 )
 from cosim.streams import TIME_TOLERANCE, Array, wrap_angle
 from cosim.units import Fraction
+from federates.detection.integrity.accuracy import Accuracy, has_steady_errors
+from federates.detection.integrity.clocks import ClockReports
 from federates.detection.timing.alignment import Alignment
 from federates.detection.timing.base import SignalReader, clock_targets
+from federates.detection.timing.calibrated_differences import CalibratedDifferences
 from federates.detection.timing.kalman import ClockFilter, SignatureSearch
-from federates.detection.timing.phase_differences import Crosschecks
+from federates.detection.timing.phase_differences import Differences, PhaseDifferences
 from federates.grid.streams import channels, interleaved
 from federates.measurement.phasors import Phasors, stated_noise
 
@@ -41,6 +44,9 @@ class TimeError(Detector):
     the servo reports leaves the shift of the clock's reference, which scores 1 at `tolerance`.
     A shift that all linked PMUs share is sought in their clocks together. That names them all, and
     cannot be corrected. It scores once a second, and needs two seconds to be sure.
+
+    Where the frames state an accuracy class or a model error, it first learns the steady errors,
+    and so finds only a shift that begins later.
     """
 
     class Settings(Detector.Settings):
@@ -61,14 +67,10 @@ class TimeError(Detector):
         targets = self.frames.targets
         self._rate = min(self.frames.rate or 1.0, 1.0)
         self._turn = 2 * np.pi * self._model.network.nominal_hz
-        noises = (
-            stated_noise(self.frames, "current_noise", 5e-3),
-            stated_noise(self.frames, "voltage_noise", 1e-3),
-        )
-        deviation = np.where(self._model.is_current, *noises)
-        self._checks = Crosschecks(self.frames, self._believed_model(), deviation)
+        self._checks = self._links()
         self._alignment = Alignment(self._checks.ends, len(targets))
         self._set_up_clocks()
+        self._reports = ClockReports(self.servo, targets)
         linked = set(self._checks.ends.ravel().tolist())
         if not linked and not self._search:
             message = "no PMU checks another. Measure currents at buses one or two branches apart."
@@ -115,6 +117,26 @@ class TimeError(Detector):
             "estimate": self.estimate.block(times, estimates, missing=np.isnan(estimates)),
         } | ({"frames": frames} if self.intercepting else {})
 
+    def _links(self) -> PhaseDifferences | CalibratedDifferences:
+        frames, model = self.frames, self._believed_model()
+        if has_steady_errors(frames):
+            accuracy = Accuracy.stated(frames)
+            # Errors that are normal with this deviation count as uniform ones of the same variance.
+            model_error = np.hypot(accuracy.model_error, 3**0.5 * self.settings.parameter_error)
+            accuracy = replace(accuracy, model_error=model_error)
+            return CalibratedDifferences(frames, model, accuracy, self._rate)
+        current = stated_noise(frames, "current_noise", 5e-3)
+        voltage = stated_noise(frames, "voltage_noise", 1e-3)
+        return PhaseDifferences(model, np.where(model.is_current, current, voltage))
+
+    def _differences(self, frames: Block, servo: Block, time: float, claimed: Array) -> Differences:
+        if isinstance(self._checks, PhaseDifferences):
+            return self._checks.compare(*self._model.equations(frames))
+        self._reports.update(servo, time)
+        lag = self._turn * claimed + self._named * self._alignment.shift
+        wander = self._turn**2 * self._reports.variance
+        return self._checks.compare(frames, lag, wander, self._named)
+
     def _believed_model(self) -> Phasors:
         if not self.settings.parameter_error:
             return self._model
@@ -152,8 +174,8 @@ class TimeError(Detector):
         alignment, before = self._alignment, self._alignment.error
         claimed, heard = self._claims(servo, time)
         trusted = ~self._named & (heard | ~heard.any())
-        phasors, usable = self._model.equations(frames)
-        alignment.update(self._checks.compare(phasors, usable), claimed * self._turn, trusted)
+        links = self._differences(frames, servo, time, claimed)
+        alignment.update(links, claimed * self._turn, trusted)
 
         deviation = np.hypot(alignment.deviation, self._turn * self._jitter)
         limit = np.hypot(self._turn * self.settings.tolerance, _NETWORK_SIGMAS * deviation)
