@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim.api.reproduce import Reproduction, verdict
+from cosim.api.reproduce import Reproduction
+from cosim.api.verdicts import judge
 from cosim.charts import Table
 from cosim.streams import Array
-from scenarios.papers.agc.tally import described, first_time, median, outcomes, share
+from scenarios.papers.agc.tally import described, first_time, median, median_of_all, outcomes, share
 from scenarios.papers.agc.three_areas import RAMP, THREE
 from scenarios.papers.agc.trials import COORDINATED, SINGLE, STEP, Case, Reading
 
@@ -48,7 +49,7 @@ def compare(r: Reproduction) -> None:
         "The MLE finds the three-area ramp sooner than a Kalman filter with CUSUM",
         "sooner",
         f"MLE {described(mle)}, Kalman {described(kalman)}, both at 5% false alarms per run",
-        verdict(median(mle) < median(kalman), median(mle) == median(kalman)),
+        judge(median_of_all(mle) < median_of_all(kalman)),
     )
     caption = (
         "Runs that alarm within 90 s, and their median delay. Thresholds give 5% on other, clean "

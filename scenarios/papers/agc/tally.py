@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from cosim.api.reproduce import Reproduction, verdict
+from cosim.api.reproduce import Reproduction
+from cosim.api.verdicts import at_most, judge
 from cosim.streams import Array
 from scenarios.papers.agc.trials import STEP, Case, Outcome, Reading, Trial
 
@@ -63,6 +64,16 @@ def median(times: Array) -> float:
     return float(np.nanmedian(times)) if share(times) else np.inf
 
 
+def median_of_all(times: Array) -> float:
+    """Return the median over all runs, in which one without the event counts as never."""
+    return float(np.median(np.where(np.isnan(times), np.inf, times)))
+
+
+def caused(delays: Array, clean: Array) -> Array:
+    """Drop each first alarm that the clean twin has raised by then, since it detects nothing."""
+    return np.where(clean <= delays, np.nan, delays)
+
+
 def described(times: Array) -> str:
     """Write times as `1.0 s [0.8, 1.6]`, with the share of runs if some had none."""
     if not share(times):
@@ -74,8 +85,9 @@ def described(times: Array) -> str:
 
 def claim_detection(r: Reproduction, claim: str, paper: float, delays: Array, clean: Array) -> None:
     """Judge a detection time, given the first alarms of attacked runs and of their clean twins."""
-    limit = 1.3 * paper
-    telling = np.mean(delays <= limit) >= np.mean(clean <= limit) + 0.2
-    in_time = share(delays) >= 0.9 and median(delays) <= limit and telling
-    measured = f"{described(delays)}; {share(clean):.0%} of clean runs alarm too"
-    r.claim(claim, f"{paper:g} s", measured, verdict(in_time, share(delays) >= share(clean) + 0.2))
+    delay = median_of_all(caused(delays, clean))
+    measured = (
+        f"{f'{delay:.1f} s' if delay < np.inf else 'never'} in the median run; first alarms at "
+        f"{described(delays)}; {share(clean):.0%} of clean runs alarm too"
+    )
+    r.claim(claim, f"{paper:g} s", measured, judge(at_most(delay, paper)))

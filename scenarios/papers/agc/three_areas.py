@@ -6,15 +6,18 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
-from cosim.api.reproduce import Reproduction, verdict
+from cosim.api.reproduce import Reproduction
+from cosim.api.verdicts import agrees, always, at_most, judge
 from cosim.charts import Chart, Table
 from cosim.streams import Array
 from federates.detection.agc.likelihood import DriftEstimator, DriftMonitor
 from scenarios.papers.agc.tally import (
+    caused,
     claim_detection,
     described,
     first_time,
     median,
+    median_of_all,
     outcomes,
     seeds,
     share,
@@ -45,13 +48,13 @@ def trade_off(r: Reproduction) -> None:
         "A higher threshold trades delay for false alarms (three areas, 2σ to 5σ)",
         "false alarms fall, delay rises",
         f"{rates[0]:.1f} to {rates[-1]:.2f}% of samples; {medians[0]:.1f} to {medians[-1]:.1f} s",
-        verdict(rates[-1] < rates[0] and medians[-1] > medians[0]),
+        judge(rates[-1] < rates[0], medians[-1] > medians[0]),
     )
     claim_detection(r, "The MLE finds the three-area ramp", 2.0, _alarm(attacked), _alarm(clean))
     rate, _, runs = curve[4.0]
     measured = f"{rate:.2f}% of samples; {runs:.0f}% of runs of 60 s"
     claim = "At 4σ, three areas have almost no false alarms"
-    r.claim(claim, "near zero", measured, verdict(rate < 0.1, rate < 0.5))
+    r.claim(claim, "near zero, taken as 0.1%", measured, judge(at_most(rate, 0.1)))
     columns = ["System", "σ", "False alarms, % of samples", "Median delay (s)", "% of 60 s runs"]
     table = r.save("thresholds", Table("Figures 4 and 7", columns, rows))
     r.section("The threshold", chart.log("x"), table)
@@ -78,13 +81,13 @@ def load_cases(r: Reproduction) -> None:
         "The ramp is found in all of 125 load changes",
         "2.0 to 2.4 s",
         f"{described(found)}, at the latest {np.nanmax(found):.1f} s, over {len(jobs)} runs",
-        verdict(share(found) == 1 and np.nanmax(found) <= 1.3 * 2.4, share(found) >= 0.95),
+        judge(always(share(found)), at_most([median_of_all(found), np.nanmax(found)], 2.4)),
     )
     r.claim(
         "Those load changes alone rarely raise an alarm",
         "2.4% of cases",
         f"{share(false):.0%} within 60 s; {share(stepped):.0%} if the loads step at once",
-        verdict(share(false) <= 0.05, share(false) <= 0.1),
+        judge(at_most(share(false), 0.024)),
     )
     columns = ["μ1", "μ2", "μ3", "With the ramp (s)", "Alone (s)", "Alone, as a step (s)"]
     cells = np.where(np.isnan(times), None, times).tolist()  # type: ignore[call-overload]
@@ -110,17 +113,16 @@ def _worst_error(job: tuple[float, tuple[int, ...]]) -> float:
 def inertia(r: Reproduction) -> None:
     limit = float(brentq(_growth, 0.1, 1.0))
     claim = "The system loses stability when inertia is scaled down to"
-    off = abs(limit / 0.152 - 1)
-    r.claim(claim, "0.152", f"{limit:.4f}", verdict(off < 0.03, off < 0.15))
+    r.claim(claim, "0.152", f"{limit:.4f}", judge(agrees(limit, 0.152)))
     errors = {}
     for scale in (1.0, 0.7, 0.4, 0.2, 0.152):
         jobs = [(scale, seed) for seed in seeds(r, "Inertia", 50)]
         errors[scale] = float(np.median(r.map(_worst_error, jobs, "Inertia")))
     r.claim(
         "The estimates are accurate down to a scale of 0.4, and fail only at that limit",
-        "negligible error",
+        "negligible error, taken as 10%",
         "worst watched entry off by " + ", ".join(f"{e:.0%} at {s:g}" for s, e in errors.items()),
-        verdict(errors[0.2] < 0.1 < errors[0.152], errors[0.4] < 0.15 < errors[0.152]),
+        judge(at_most([errors[0.4], errors[0.2]], 0.1), errors[0.152] > 0.1),
     )
     columns = ["Inertia scale", "Largest real part (1/s)", "Median worst error (%)"]
     rows = [[scale, _growth(scale), 100 * error] for scale, error in errors.items()]
@@ -137,10 +139,10 @@ def negative_compensation(r: Reproduction) -> None:
     early = float((found <= 60).mean())
     r.claim(
         "The MLE finds negative compensation well before frequency is 0.5 Hz off",
-        "early in the ramp",
+        "early in the ramp, taken as 60 s",
         f"alarm at {described(found)}, 0.5 Hz at {described(harm)}; {early:.0%} alarm within "
         f"60 s, and {share(_alarm(clean)):.0%} of clean runs",
-        verdict(early >= 0.9, early >= share(_alarm(clean)) + 0.2),
+        judge(at_most(median_of_all(caused(found, _alarm(clean))), 60)),
     )
     tripped = first_time(attacked.ace > 0.1)
     first = float((tripped <= harm).mean())
@@ -148,7 +150,7 @@ def negative_compensation(r: Reproduction) -> None:
         "Negative compensation evades the ACE alarm",
         "always",
         f"the ACE alarm comes first in {first:.0%} of runs, at {described(tripped)}",
-        verdict(first <= 0.05, median(tripped) > 0.9 * median(harm)),
+        judge(always(1 - first)),
     )
     columns = ["Noise (pu)", "The MLE's first alarm", "Clean runs that alarm within 60 s"]
     r.section("Negative compensation", r.save("compensation", Table("Figure 12", columns, rows)))

@@ -6,7 +6,8 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from cosim.api.reproduce import Reproduction, verdict
+from cosim.api.reproduce import Reproduction
+from cosim.api.verdicts import agrees, always, at_least, at_most, judge
 from cosim.charts import Chart, Table
 from cosim.streams import Array
 from federates.detection.agc import autoencoder
@@ -14,7 +15,7 @@ from scenarios.papers.agc.tally import (
     claim_detection,
     described,
     first_time,
-    median,
+    median_of_all,
     outcomes,
     seeds,
     share,
@@ -85,16 +86,14 @@ def impact(r: Reproduction) -> None:
             f"{paper} s",
             f"{described(times)}, at the earliest {np.nanmin(times):.1f} s; "
             f"{exact:.1f} s without load noise",
-            verdict(
-                np.nanmin(times) <= paper <= np.nanmax(times), abs(median(times) / paper - 1) < 0.3
-            ),
+            judge(agrees(median_of_all(times), paper)),
         )
         hidden = ~(first_time(runs.ace > 0.1) <= times)
         r.claim(
             f"The {name} ramp stays under the ACE alarm until then",
             "always",
             f"in {hidden.mean():.0%} of runs",
-            verdict(hidden.mean() >= 0.95, hidden.mean() >= 0.5),
+            judge(always(hidden.mean())),
         )
     columns = ["Ramp", "Paper", "No load noise", "With load noise", "Slopes per second, no noise"]
     table = r.save("impact", Table("Seconds until 59.5 Hz", columns, rows))
@@ -116,16 +115,17 @@ def false_alarms(r: Reproduction, lstm: Model) -> None:
         rates, runs = 100 * alarms.mean(axis=(1, 2)), 100 * alarms.any(axis=2).mean(axis=1)
         paper = np.array([published[position] for _, published in _CONDITIONS.values()])
         rows += [[name, *row] for row in zip(_CONDITIONS, paper, rates, runs, strict=True)]
-        close = (rates > paper / 2.5) & (rates < paper * 2.5)
+        # Of its own detector the paper claims few false alarms, and of the others these many.
+        grade = at_most if name == "MLE" else agrees
         measured = ", ".join(f"{rate:.2f}" for rate in rates)
         r.claim(
             wording[name],
             ", ".join(map(str, paper)) + "%",
             f"{measured}%; {runs[0]:.0f}% of baseline runs of 600 s alarm",
-            verdict(close.all(), close.sum() >= 2),
+            judge(grade(rates, paper)),
         )
     columns = ["Detector", "Load", "Paper, % of samples", "% of samples", "% of runs"]
-    caption = "Runs of 600 s. A rate agrees with the paper's if it is within a factor of 2.5."
+    caption = "Runs of 600 s."
     r.section("False alarms", r.save("false_alarms", Table("Table II", columns, rows, caption)))
 
 
@@ -146,17 +146,22 @@ def ramps(r: Reproduction, lstm: Model) -> None:
         claim_detection(r, f"The {name} finds the coordinated ramp", paper, both, clean)
     _, hits, chance = map(share, delays["Reference", "UIO"])
     measured = f"{hits:.0%} of attacked runs alarm, and {chance:.0%} of clean ones"
-    r.claim("The UIO misses the coordinated ramp", "missed", measured, verdict(hits < chance + 0.2))
+    r.claim(
+        "The UIO misses the coordinated ramp",
+        "missed, taken as under 20 points above clean runs",
+        measured,
+        judge(at_most(hits - chance, 0.2)),
+    )
     rates = {
         label: [share(times) for times in delays[label, "MLE"][1:]]
         for label in ("Smooth ramp", "Sampled AGC", "Noise 3e-05 pu")
     }
-    holds = [attacked >= clean + 0.2 for attacked, clean in rates.values()]
+    excess = [attacked - clean for attacked, clean in rates.values()]
     r.claim(
         "The MLE's detection of the coordinated ramp is robust",
-        "robust",
+        "robust, taken as found in half the runs beyond chance",
         "; ".join(f"{label}: {a:.0%} alarm, clean {c:.0%}" for label, (a, c) in rates.items()),
-        verdict(all(holds), any(holds)),
+        judge(at_least(excess, 0.5)),
     )
     columns = ["Reading", "Detector", "Single ramp", "Coordinated ramp", "Clean runs that alarm"]
     table = Table("First alarm within 90 s, at the paper's thresholds", columns, rows)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cosim.api.reproduce import Reproduction, verdict
+from cosim.api.reproduce import Reproduction
+from cosim.api.verdicts import always, at_most, judge
 from cosim.charts import Chart, Table
 from cosim.streams import Array
 from federates.estimation.kalman import Disturbances, KalmanFilter, Plant
@@ -108,28 +109,28 @@ def severe_attacks(r: Reproduction, system: PaperSystem) -> None:
 
     r.claim(
         "With no attack the observer follows the state",
-        "Equation 5",
+        "Equation 5, taken as within the noise of 0.02",
         f"{clean:.3f}",
-        verdict(clean <= 0.02),
+        judge(at_most(clean, 0.02)),
     )
     r.claim(
         "Surrogates from trusted members keep an estimate under severe attack",
-        "Stated, not measured",
+        "Stated, not measured; taken as half the naive error",
         f"error {span(cluster)}, which is {span(naive / cluster, 1)} times below the naive one",
-        verdict(((cluster <= 0.65) & (cluster <= naive / 2)).all(), (cluster < naive).all()),
+        judge(at_most(cluster, naive / 2)),
     )
     r.claim(
         "The surrogate as printed, ΠᵀΠy, does so too",
-        "Section III-B",
+        "Section III-B, taken likewise",
         f"error {span(printed)}, against {span(naive)} for the naive observer",
-        verdict((printed <= naive / 2).all(), (printed <= naive / 2).any()),
+        judge(at_most(printed, naive / 2)),
     )
     gained = results[..., -1] > 0
     r.claim(
         "Surrogates restore observability",
         "Section III-B",
         f"they add to the trusted measurements' rank in {gained.sum()} of {gained.size} masks",
-        verdict(gained.all(), gained.any()),
+        judge(always(gained.mean())),
     )
     wins = (results[..., 3:4] < results[..., 4:6]).sum(axis=(0, 1))
     r.claim(
@@ -137,5 +138,5 @@ def severe_attacks(r: Reproduction, system: PaperSystem) -> None:
         "Abstract",
         f"trusted-only error {span(plain)}, and {span(best)} with load states; clustering beats "
         f"them in {wins[0]} and {wins[1]} of {gained.size} masks",
-        verdict((cluster < best).all(), (cluster < best).any()),
+        judge(cluster < best),
     )

@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from cosim.api.reproduce import Reproduction, verdict
+from cosim.api.reproduce import Reproduction
+from cosim.api.verdicts import at_most, judge
 from cosim.charts import GREY, RED, Chart, Table
 from federates.estimation.clusters import Clusters
 from scenarios.papers.estimation.system import PAPER_COUNT, PaperSystem
@@ -27,8 +28,9 @@ def trajectories(r: Reproduction, system: PaperSystem) -> None:
         for member in members.tolist():
             name = model.names[member]
             saved |= {name: truth[:, member], f"{name} surrogate": rebuilt[:, member]}
-            chart.line(system.time, scale * truth[:, member], "members", GREY)
-            chart.traces[-1]["showlegend"] = member == members[0]
+            chart.line(
+                system.time, scale * truth[:, member], "members", GREY, legend=member == members[0]
+            )
         largest = members[np.abs(truth[:, members]).sum(axis=0).argmax()]
         name = f"surrogate of {model.names[largest]}"
         charts.append(chart.line(system.time, scale * rebuilt[:, largest], name, RED, "dot"))
@@ -37,12 +39,13 @@ def trajectories(r: Reproduction, system: PaperSystem) -> None:
     r.save(
         "trajectories", Table("", list(saved), np.column_stack([*saved.values()])[2::3].tolist())
     )
-    close = [count > 1 and miss < 0.15 for count, _, miss in misses]
+    # A cluster of one member has no surrogate but itself.
+    errors = [miss if count > 1 else np.inf for count, _, miss in misses]
     r.claim(
         "Surrogates follow the members of a frequency cluster and of a power cluster",
-        "Figures 3a and 3b",
+        "Figures 3a and 3b, taken as within 15%",
         "; ".join(f"{count} {noun} within {miss:.1%}" for count, noun, miss in misses),
-        verdict(all(close), any(close)),
+        judge(at_most(errors, 0.15)),
     )
     sizes = np.bincount(labels)
     r.section(
@@ -80,14 +83,14 @@ def error_by_count(r: Reproduction, system: PaperSystem) -> None:
         "The error rises as clusters get fewer",
         "0.047 with 44 clusters, 0.76 with 8",
         f"{ours[44]:.3f} with 44, {ours[8]:.2f} with 8",
-        verdict(rising and ours[44] <= 0.047 and ours[8] >= 0.3, rising),
+        judge(rising, at_most([ours[44], ours[8]], [0.047, 0.76])),
     )
     for name, row in (("controllability", ours), ("observability", printed)):
         r.claim(
             f"{PAPER_COUNT} clusters from the {name} Gramian lose about 7%",
             "0.07, said to be from the observability Gramian",
             f"{row[PAPER_COUNT]:.3g}",
-            verdict(0.04 <= row[PAPER_COUNT] <= 0.12),
+            judge(at_most(row[PAPER_COUNT], 0.07)),
         )
 
 

@@ -4,7 +4,8 @@ from typing import get_args
 
 import numpy as np
 
-from cosim.api.reproduce import Reproduction, verdict
+from cosim.api.reproduce import Reproduction
+from cosim.api.verdicts import agrees, at_most, judge
 from cosim.charts import PALETTE, Chart, Table
 from cosim.streams import Array
 from federates.detection.timing.correlation import closed_form, exact
@@ -76,8 +77,7 @@ def validate_correlation(r: Reproduction) -> None:
                 reversion[chosen], windowed[-1][chosen], f"σ* = {value:g}", colour, mode="markers"
             )
             for predicted, dash in ((corrected, "dash"), (recursion, "solid")):
-                chart.line(reversion[chosen], predicted[chosen], "", colour, dash)
-                chart.traces[-1]["showlegend"] = False
+                chart.line(reversion[chosen], predicted[chosen], "", colour, dash, legend=False)
         charts.append(chart)
     text = (
         f"Each point is from {count:,} clean clocks with Kp = {_GAIN}. The correlation across runs "
@@ -88,28 +88,29 @@ def validate_correlation(r: Reproduction) -> None:
     def worst(predicted: Array, measured: Array, chosen: Array) -> float:
         return float(np.abs(predicted - measured)[chosen].max())
 
-    as_printed, mended = worst(printed, across, plain), worst(corrected, across, plain)
-    r.claim(
-        "Eq. (8) gives the correlation across runs when Ki = 0 (Fig. 2)",
-        "an excellent match",
-        f"off by up to {as_printed:.3f} as printed, and {mended:.3f} with the phase noise added",
-        verdict(as_printed < 0.02, mended < 0.02),
-    )
+    for form, predicted in (("as printed", printed), ("with the phase noise added", corrected)):
+        error = worst(predicted, across, plain)
+        r.claim(
+            f"Eq. (8), {form}, gives the correlation across runs when Ki = 0 (Fig. 2)",
+            "an excellent match, taken as within 0.02",
+            f"off by up to {error:.3f}",
+            judge(at_most(error, 0.02)),
+        )
     charted = plain & np.isin(reversion, _CHARTED)
     errors = [worst(corrected, measured, charted) for measured in windowed]
     r.claim(
         "A longer window brings the measured correlation closer to eq. (8) (Fig. 2)",
         "accuracy rises with N",
         ", ".join(f"{e:.3f} at N = {n}" for e, n in zip(errors, _WINDOWS, strict=True)),
-        verdict(errors == sorted(errors, reverse=True)),
+        judge(np.diff(errors) < 0),
     )
     errors = [worst(corrected, windowed[-1], ~plain & some) for some in (ratio > 0, ratio >= 10)]
     r.claim(
         "Eq. (8) stays close with an integrator, the more so at high σ* (Fig. 3)",
-        "reasonably good",
+        "reasonably good, taken as within 0.05",
         f"off by up to {errors[0]:.3f}, and {errors[1]:.3f} for σ* ≥ 10; the exact recursion is "
         f"within {worst(recursion, across, ~plain):.3f} of the correlation across runs",
-        verdict(errors[0] < 0.05, errors[1] < 0.05),
+        judge(at_most(errors[0], 0.05), errors[1] < errors[0]),
     )
 
 
@@ -143,5 +144,5 @@ def show_servo(r: Reproduction) -> None:
         ", ".join(
             f"{s} {1e6 * value:,.0f} µs" for s, value in zip(strategies, reached, strict=True)
         ),
-        verdict(bool(np.allclose(reached, goal, rtol=0.02, atol=0))),
+        judge(agrees(reached, goal)),
     )

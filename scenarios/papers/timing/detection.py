@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cosim.api.reproduce import Reproduction, verdict
+from cosim.api.reproduce import Reproduction
+from cosim.api.verdicts import agrees, always, at_least, at_most, judge
 from cosim.charts import Chart, Table
 from scenarios.papers.timing.trials import (
     ANNOTATED,
@@ -110,22 +111,22 @@ def _judge_figure_5(r: Reproduction, results: Results) -> None:
     found = {name: _detected(results, cell, name) for name in _CORRELATION}
     r.claim(
         "The correlation detectors are near perfect on clock A at 100 µs over 100 s (Fig. 5)",
-        "close to TPR 1 at FPR 0",
+        "close to TPR 1 at FPR 0, taken as always at an FPR of 1%",
         f"AUC {_listed({n: aucs[n] for n in found})}; TPR at an FPR of 1% {_listed(found)}",
-        verdict(min(found.values()) > 0.9, min(aucs[name] for name in found) > 0.9),
+        judge(always(list(found.values()))),
     )
     beaten = [aucs[a] > aucs[b] for a in _CORRELATION for b in _LEARNED]
     r.claim(
         "There they beat the auto-encoder and the forest (Fig. 5)",
         "they outperform all others",
         f"AUC {_listed({name: aucs[name] for name in _PROPOSED})}",
-        verdict(all(beaten), any(beaten)),
+        judge(beaten),
     )
     r.claim(
         "There CUSUM is close to chance (Fig. 5)",
-        "very close to a random detector",
+        "very close to a random detector, whose AUC is 0.5",
         f"AUC {aucs['cusum']:.2f}",
-        verdict(abs(aucs["cusum"] - 0.5) < 0.1),
+        judge(agrees(aucs["cusum"], 0.5)),
     )
 
 
@@ -138,14 +139,14 @@ def _judge_figure_6(r: Reproduction, results: Results) -> None:
         "All four proposed detectors beat CUSUM on both clocks (Fig. 6)",
         "CUSUM is much inferior",
         means,
-        verdict(all(ahead), any(ahead)),
+        judge(ahead),
     )
     gains = {name: a[name] - b[name] for name in PAPERS}
     r.claim(
         "Every detector does better on clock A than on B (Fig. 6)",
         "better for clock A",
         f"gain in mean AUC: {_listed(gains)}",
-        verdict(min(gains.values()) > 0, max(gains.values()) > 0),
+        judge([gain > 0 for gain in gains.values()]),
     )
     last = {c: min(_PROPOSED, key=on.__getitem__) for c, on in (("A", a), ("B", b))}
     worst = [name == "auto-encoder" for name in last.values()]
@@ -153,22 +154,22 @@ def _judge_figure_6(r: Reproduction, results: Results) -> None:
         "The auto-encoder is the weakest of the four (Fig. 6)",
         "clearly inferior",
         f"the weakest is {last['A']} on clock A and {last['B']} on B",
-        verdict(all(worst), any(worst)),
+        judge(worst),
     )
     leads = {"A": a["forest"] - a["model-based"], "B": b["forest"] - b["model-based"]}
     order = [leads["A"] > 0, leads["B"] < 0]
     r.claim(
         "The forest is slightly ahead of correlation on clock A, and slightly behind on B (Fig. 6)",
-        "very close",
+        "very close, taken as within 0.05",
         f"the forest's lead in mean AUC: {_listed(leads)}",
-        verdict(all(order) and max(map(abs, leads.values())) < 0.05, any(order)),
+        judge(order, at_most(np.abs(list(leads.values())), 0.05)),
     )
     gap = max(np.abs(maps[c, "model-based"] - maps[c, "model-free"]).max() for c in "AB")
     r.claim(
         "The model-based and model-free detectors do equally well (Fig. 6)",
-        "comparable",
+        "comparable, taken as within 0.05",
         f"their AUCs differ by at most {gap:.2f}",
-        verdict(gap < 0.06, gap < 0.1),
+        judge(at_most(gap, 0.05)),
     )
 
 
@@ -178,15 +179,14 @@ def _judge_figures_7_and_8(r: Reproduction, results: Results) -> None:
         "The rectangular attack is the hardest to detect at 100 µs over 200 s (Fig. 7)",
         "significantly harder",
         f"AUC {_listed(aucs)}",
-        verdict(min(aucs, key=aucs.__getitem__) == "rectangular"),
+        judge(min(aucs, key=aucs.__getitem__) == "rectangular"),
     )
     cell = Cell("B", ANNOTATED[0])
     losses = {name: aucs["rectangular"] - results.auc(cell, name) for name in MISTAKEN}
     one, both = max(losses["wrong-ratio"], losses["wrong-reversion"]), losses["both-wrong"]
-    parts = [one < 0.05, both > max(one, 0.05)]
     r.claim(
         "One wrong parameter costs little, and two cost much (Fig. 8)",
-        "insignificant, then fairly significant",
+        "insignificant, then fairly significant; the line is taken as 0.05",
         f"loss of AUC at 100 µs over 200 s: {_listed(losses)}",
-        verdict(all(parts), any(parts)),
+        judge(at_most(one, 0.05), at_least(both, 0.05), both > one),
     )

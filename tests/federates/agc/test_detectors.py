@@ -110,9 +110,11 @@ def test_a_study_trains_the_lstm_which_then_runs_without_jax(run, tmp_path, monk
 def test_an_alarm_that_clean_runs_raise_as_well_reproduces_nothing(tmp_path):
     r = Reproduction(tmp_path, 0, True, 1, None)
     soon, late, never = np.full(10, 2.0), np.full(10, 30.0), np.full(10, np.nan)
-    for delays, clean in ((soon, never), (late, never), (soon, soon), (never, never)):
+    rare = np.where(np.arange(10) < 2, 89.0, np.nan)
+    pairs = (soon, never), (2 * soon, never), (late, never), (rare, never), (soon, soon)
+    for delays, clean in pairs:
         tally.claim_detection(r, "", 2.6, delays, clean)
-    verdicts = ["reproduced", "partly", "not reproduced", "not reproduced"]
+    verdicts = ["reproduced", "partly", *["not reproduced"] * 3]
     assert [claim["verdict"] for claim in r.claims] == verdicts
 
 
