@@ -55,7 +55,8 @@ class _Phases:
         self._probed = [order for order in self._scored if order.probes]
 
     def run(self) -> None:
-        ledger, thresholds = self._ledger, {}
+        ledger = self._ledger
+        thresholds: dict[str, dict[str, float]] = {}
         # The index of a folder that is extended stays true until its scored runs are renamed.
         if "points" not in self._store.index:
             self._save_index(thresholds)

@@ -67,7 +67,7 @@ class _Trial:
 
     def probes(self) -> list[_Probe | None]:
         """Cut where a look ahead pays, at the first alarm and the steepest rise, and at random."""
-        scored = self._scores.rows(~self._scores.missing.all(axis=1))
+        scored = self._scores.rows(np.flatnonzero(~self._scores.missing.all(axis=1)))
         if not len(scored):
             return []
         times, peaks = scored.delivered, np.nanmax(scored.values, axis=1)
@@ -112,7 +112,7 @@ class _Trial:
             "none" if np.isnan(value) else f"{value:.6g}"
             for value in (same.values[row, column], changed.values[row, column])
         )
-        target = same.stream.channels[column].target
+        target = same.stream.channels[int(column)].target
         when = f"{same.delivered[row]:.6g} s"
         return f"its score for {target} at {when} went from {before} to {after} {only}"
 

@@ -13,7 +13,7 @@ from cosim.errors import InputError, KeyPath, suggest
 from cosim.formats import limits
 from cosim.runtime.progress import Progress
 from cosim.scenario import documents, registry
-from cosim.scenario.documents import Document, key_path
+from cosim.scenario.documents import Document, Place, key_path
 from cosim.scenario.validation import Validator
 from cosim.streams import plain
 from cosim.study import guests, provenance
@@ -212,7 +212,7 @@ class Design(Validator):
             if case in (None, number):
                 yield ("cases", number, "draw"), one.draw
 
-    def _draws(self, case: int | None) -> tuple[Draws, dict[KeyPath, tuple[str, Document]]]:
+    def _draws(self, case: int | None) -> tuple[Draws, dict[KeyPath, tuple[str, Place]]]:
         study = self.study
         spelled = {key_path(key): key for _, keys in self._draw_keys(None) for key in keys}
         pinned = {} if case is None else {key_path(k): v for k, v in study.cases[case].set.items()}
@@ -238,7 +238,9 @@ class Design(Validator):
                 problems.append(self.document.problem(place, str(error)))
         if problems:
             raise InputError(*problems)
-        return draws, {path: (spelled[path], self._part(place)) for path, place in places.items()}
+        return draws, {
+            path: (spelled[path], self._part(place).places[()]) for path, place in places.items()
+        }
 
 
 def _label(given: Any) -> Any:

@@ -208,5 +208,5 @@ def _shifted(written: Any, offsets: list[Quantity]) -> Any:
         return written
     terms = [units.parse(written), *offsets]
     total, unit = sum(term.value for term in terms), _common_unit(terms)
-    whole = type(written) is int and not unit and total.is_integer()
+    whole = type(written) is int and not unit and total == int(total)
     return int(total) if whole else _written(total, unit)

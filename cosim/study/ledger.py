@@ -120,6 +120,7 @@ class Ledger:
                     runs.remove(self._by_folder.pop(run.folder))
                 else:
                     self._moved(run, self._store.set_aside(run.folder))
+        self._store.sweep_up()
 
     def _note(self, folder: Path, summary: dict[str, Any]) -> None:
         if "recipe" in summary:

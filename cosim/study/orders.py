@@ -59,7 +59,7 @@ class Order:
 
     def scenario(self) -> dict[str, Any]:
         point, variation = self.point, self._variation
-        data = point.scenario | variation.header | {"seed": self.seed}
+        data: dict[str, Any] = point.scenario | variation.header | {"seed": self.seed}
         federates = data["federates"] = {
             name: dict(entry) for name, entry in (data["federates"] | variation.federates).items()
         }

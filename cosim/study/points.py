@@ -15,7 +15,7 @@ from cosim.errors import InputError, KeyPath, dotted
 from cosim.federate import Federate
 from cosim.learning import Learner
 from cosim.scenario.comparison import attacks_a_recording
-from cosim.scenario.documents import Document
+from cosim.scenario.documents import Document, Place
 from cosim.scenario.file import Scenario
 from cosim.scenario.plan import Plan
 from cosim.scoring.impact import vital_channels
@@ -126,7 +126,7 @@ class PointMaker:
     ) -> None:
         self._keep, self._training, self._announce = keep, training, announce
         self.read = cache(Path.read_bytes)
-        self._pack = cache(PackedClass.pack)
+        self._pack: Callable[[type], PackedClass] = cache(PackedClass.pack)
         self.parcel = cache(partial(shipping.Parcel.pack, read=self.read))
 
     def make(
@@ -135,7 +135,7 @@ class PointMaker:
         labels: dict[str, Any],
         source: str,
         draws: Draws,
-        places: Mapping[KeyPath, tuple[str, Document]],
+        places: Mapping[KeyPath, tuple[str, Place]],
         seeds: Sequence[int],
     ) -> Point:
         """`places` has each drawn path as the user spelled it, and where it was written."""
@@ -145,8 +145,8 @@ class PointMaker:
             for path in sorted(draws.by_path, key=len):
                 if applies(path, varied.data):
                     values[path] = draws.value(path, seed)
-                    place = {(): places[path][1].places[()]}
-                    scenario.override(varied, path, Document(values[path].written, place))
+                    value = Document(values[path].written, {(): places[path][1]})
+                    scenario.override(varied, path, value)
             return varied, values
 
         median, paths = drawn_by(None)

@@ -5,7 +5,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -99,8 +99,12 @@ class Store:
         doomed = self.run_folder(".removed")
         shutil.rmtree(doomed, ignore_errors=True)
         shutil.rmtree(folder.rename(doomed), ignore_errors=True)
-        with suppress(OSError):
-            self.run_folder(_ASIDE).rmdir()
+
+    def sweep_up(self) -> None:
+        """Remove what interruptions left half written."""
+        for folder in self.folder.glob("runs/.*"):
+            if folder.name != _ASIDE or not any(folder.iterdir()):
+                shutil.rmtree(folder, ignore_errors=True)
 
     def drop_tables(self) -> None:
         """Remove the tables and the report, which the runs no longer agree with."""
