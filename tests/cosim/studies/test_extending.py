@@ -168,7 +168,7 @@ def test_an_extension_that_is_interrupted_goes_on(batch, study, toys, monkeypatc
 def test_a_study_of_the_release_opens_and_says_why_it_cannot_be_extended(batch, root, tmp_path):
     stored = shutil.copytree(root / "tests" / "released" / "format-1", tmp_path / "stored")
     before = contents(cosim.load(stored / "study"))
-    with pytest.raises(cosim.InputError, match="earlier release.*still opens"):
+    with pytest.raises(cosim.InputError, match=r"earlier release.*still opens"):
         batch(stored / "study.yaml", "stored/study", set={"seeds": 2})
     opened = cosim.load(stored / "study")
     assert contents(opened) == before and "detector" in opened._repr_html_()

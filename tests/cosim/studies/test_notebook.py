@@ -55,7 +55,7 @@ bias = {"kind": "bias", "target": "bus1", "start": 5, "size": 20}
 scenario = {"description": "<img src=x onerror=alert(1)>", "duration": 10, "federates": {
     "meter": {"use": Meter},
     "attacker": {"use": "attacker", "intercept": "meter.readings", "attacks": [bias]},
-    "mine": {"use": Mine, "threshold": 15, "pause": "1 ms", "inputs": {"readings": "meter.readings"}},
+    "mine": {"use": Mine, "threshold": 15, "pause": "1 ms", "inputs": {"readings": "meter"}},
 }}
 keys = {"scenario": scenario, "description": "<script>alert(1)</script>", "keep": "seen"}
 keys |= {"seeds": 2, "twins": True, "training": {"seeds": 1}}
@@ -110,5 +110,5 @@ def test_a_class_that_cannot_be_sent_is_refused_with_the_reason(toy, tmp_path):
         lock = threading.Lock()
         readings = cosim.Input()
 
-    with pytest.raises(cosim.InputError, match="federates.locked.use: Locked uses something"):
+    with pytest.raises(cosim.InputError, match=r"locked.use: Locked uses something"):
         cosim.batch({"scenario": toy(locked={"use": Locked}), "seeds": 1}, out=tmp_path / "out")
