@@ -19,6 +19,11 @@ def has_twin(run: Run) -> bool:
     return "twin" in run.summary
 
 
+def slack_at(period: float) -> float:
+    """Return how far an alarm may move and still be the twin's, for scores `period` s apart."""
+    return max(_SLACK_SECONDS, _SLACK_SAMPLES * period)
+
+
 def split_alarms(run: Run, detector: str) -> tuple[list[Interval], list[Interval]]:
     """Return a detector's alarms that the twin does not raise, and those that it raises too."""
     alarms = [alarm for alarm in run.alarm_intervals if alarm.federate == detector]
@@ -26,7 +31,7 @@ def split_alarms(run: Run, detector: str) -> tuple[list[Interval], list[Interval
         return alarms, []
     theirs = [Interval(**alarm) for alarm in run.summary["twin"]["alarms"]]
     rate = run.describe(f"{detector}.alarms").rate
-    slack = max(_SLACK_SECONDS, _SLACK_SAMPLES / rate if rate else 0.0)
+    slack = slack_at(1 / rate if rate else 0.0)
     return without_inherited(alarms, [a for a in theirs if a.federate == detector], slack)
 
 

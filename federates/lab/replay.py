@@ -120,6 +120,10 @@ class Replay(Federate):
             for attack in run.attack_intervals
             if attack.federate in reach and attack.start <= duration
         ]
+        # Scoring tells one attacker's attacks apart by its entries, and others by their starts.
+        listed = [run.federates[name].get("attack_entries") for name in sorted(reach)]
+        if len(listed := [entries for entries in listed if entries]) == 1:
+            self.summary["attack_entries"] = listed[0]
         return float(run.summary["simulated_s"] or run.summary["duration_s"])
 
 

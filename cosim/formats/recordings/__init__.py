@@ -53,6 +53,8 @@ def _read(path: Path, options: Options, notes: list[str]) -> tuple[str, Recordin
             magic = file.read(4)
     except OSError as error:
         raise refusal(path, f"cannot be read: {error.strerror}.") from error
+    if not magic:
+        raise refusal(path, "is empty.")
     if magic in packets.MAGICS:
         return "a capture", capture.read_capture(path, options.encoding)
     if magic == b"PAR1":

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cosim.formats.recordings.units import scale_of
 from cosim.streams import Array
 
 NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?")
+_WITH_UNIT = re.compile(r"([-+−]?\d[\d.,]*(?:[eE][-+]?\d+)?)\s?([^\d\s]{1,8})")
 _WORDS = dict.fromkeys(["", "-", "--", "na", "n/a", "null", "none"], "nan")
 _WORDS |= dict.fromkeys(["#n/a", "#div/0!", "#value!", "#num!"], "nan")
 _WORDS |= dict.fromkeys(["bad", "bad input", "no data", "i/o timeout", "comm fail"], "nan")
@@ -54,6 +56,21 @@ def numbers(cells: Sequence[str], decimal: str) -> Array:
             raise BadCell(row, f'expected a number such as 59{decimal}98, not "{cell[:40]}".')
         values[row] = value
     return values
+
+
+def with_units(cells: Sequence[str], decimal: str) -> tuple[Array, str] | None:
+    """Read cells such as `230.1 kV`, as dashboards export them, and return their common unit."""
+    values, units = np.full(len(cells), np.nan), set()
+    for row, cell in enumerate(cells):
+        if cell.lower() in _WORDS:
+            continue
+        match = _WITH_UNIT.fullmatch(cell)
+        value = _number(match[1], decimal) if match else None
+        if not match or value is None or (scale := scale_of(match[2])) is None:
+            return None
+        values[row] = value * scale[1]
+        units.add(scale[0])
+    return (values, units.pop()) if len(units) == 1 else None
 
 
 def is_text(cells: Sequence[str], decimal: str) -> bool:

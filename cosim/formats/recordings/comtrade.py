@@ -1,8 +1,15 @@
-"""COMTRADE (IEEE C37.111): reads the 1991, 1999 and 2013 revisions, and writes the last."""
+"""COMTRADE (IEEE C37.111): reads the 1991, 1999 and 2013 revisions, and writes the last.
+
+The `comtrade` package checks our files in the tests, but does not read users' records. Version 0.2
+is four times as fast on 10 s of 56 channels (23 ms against 96 ms), but where a row is lost it adds
+a sample of zero at time zero with no error. It also raises on a date with the month first, and on
+names in a code page that it was not told.
+"""
 
 import math
 import re
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -30,7 +37,9 @@ from cosim.streams import Array, Block, Stream
 
 _LARGEST = 2**31 - 1
 _NO_STAMP = 2**32 - 1
-_SECTION = re.compile(rb"--- *file type: *(CFG|INF|HDR|DAT)[^\r\n]*---[ \t]*\r?\n", re.IGNORECASE)
+_SECTION = re.compile(
+    rb"--- *file type: *(CFG|INF|HDR|DAT)[^\r\n]*---[ \t]*(?:\r?\n|\r)", re.IGNORECASE
+)
 
 
 def _record(analogs: int, statuses: int, number: str) -> np.dtype[Any]:
@@ -113,10 +122,18 @@ def read_comtrade(path: Path, options: Options) -> Recording:
     body: bytes | None = None
     notes: list[str] = []
     if path.suffix.lower() == ".cff":
-        pieces = _SECTION.split(read_bytes(path), maxsplit=4)
+        whole = read_bytes(path)
+        if b"\0" in whole[:4]:  # an editor saved it as UTF-16
+            whole, options = (
+                decode_data(whole, None, notes).encode(),
+                replace(options, encoding=None),
+            )
+        pieces = _SECTION.split(whole, maxsplit=4)
         sections = dict(zip(map(bytes.upper, pieces[1::2]), pieces[2::2], strict=True))
         if not {b"CFG", b"DAT"} <= set(sections):
-            raise refusal(path, "needs a CFG section and a DAT section.")
+            raise refusal(
+                path, "needs the lines `--- file type: CFG ---` and `--- file type: DAT ... ---`."
+            )
         text = decode_data(sections[b"CFG"], options.encoding, notes)
         body, data = sections[b"DAT"], path
     else:

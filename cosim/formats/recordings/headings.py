@@ -145,7 +145,8 @@ def _parted(words: list[str]) -> list[str]:
     for piece in (piece for item in words for piece in _JOINT.split(item) if piece):
         parts += match.groups() if (match := _SUFFIXED.fullmatch(piece)) else [piece]
     hidden = not _KIND_WORDS & {item.lower() for item in words}
-    shown = any(len(part) > 1 and part.lower() in _KIND_WORDS for part in parts)
+    # The last part counts: FinalFreq is a frequency, and FreqError is not.
+    shown = bool(parts) and len(parts[-1]) > 1 and parts[-1].lower() in _KIND_WORDS
     return parts if hidden and shown else words
 
 

@@ -85,9 +85,9 @@ def read_moments(cells: Sequence[str], order: str | None, ahead: int | None) -> 
 def _fractions(whole: Array, digits: Sequence[str], notes: list[str]) -> Array:
     """Read what follows the point. Some loggers count milliseconds there: .80, .100, .120."""
     decimals = np.array([f"0.{text}" for text in digits], dtype=float)
-    if (np.diff(whole + decimals) < 0).any() and max(map(len, digits)) <= 3:
+    if (back := (np.diff(whole + decimals) < 0).sum()) and max(map(len, digits)) <= 3:
         counted = np.array(digits, dtype=float) / 1e3
-        if (np.diff(whole + counted) > 0).all():
+        if 10 * (np.diff(whole + counted) < 0).sum() < back:
             notes.append("the digits after the seconds are read as milliseconds: .20 is 0.020 s.")
             return np.asarray(counted)
     return np.asarray(decimals)

@@ -1,4 +1,9 @@
-"""The TCP and UDP payloads in a pcap or pcapng file, with TCP put back in order."""
+"""The TCP and UDP payloads in a pcap or pcapng file, with TCP put back in order.
+
+Neither dpkt nor Scapy is used. On 21,000 packets of PMU traffic, dpkt 1.9.8 took 7 times as long to
+reach the segments, and Scapy 2.8 took 100 times. dpkt also gives a pcapng file one link type, and
+so lost 361 of the 778 packets of a capture on two interfaces, with no error.
+"""
 
 import heapq
 import struct

@@ -8,9 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
-from cosim.formats.recordings.cells import BadCell, decimal_mark, is_text, numbers
+from cosim.formats.recordings.cells import (
+    NUMBER,
+    BadCell,
+    decimal_mark,
+    is_text,
+    numbers,
+    with_units,
+)
 from cosim.formats.recordings.columns import Column, split_table
-from cosim.formats.recordings.headings import Heading, read_heading, spelt_out
+from cosim.formats.recordings.headings import Heading, is_measurement, read_heading, spelt_out
 from cosim.formats.recordings.long_tables import widened
 from cosim.formats.recordings.options import Options
 from cosim.formats.recordings.recording import (
@@ -59,18 +66,23 @@ def read_table(path: Path, text: str, options: Options) -> Recording:
 def _channels(columns: Sequence[Column], decimal: str, notes: list[str]) -> Found:
     found: Found = []
     for column, names in zip(columns, spelt_out([c.names for c in columns]), strict=True):
+        before = found[-1][0] if found else None
         try:
             values = numbers(column.cells, decimal)
         except BadCell as error:
-            if not (_REMARK.search(column.label) or is_text(column.cells, decimal)):
+            remark = _REMARK.search(column.label)
+            if column.label and not remark and (scaled := with_units(column.cells, decimal)):
+                found.append((read_heading(names, scaled[1], before), scaled[0]))
+                continue
+            # A slip in a column of numbers must not cost the whole column unnoticed.
+            measured = is_measurement(names, column.unit) and any(map(NUMBER.search, column.cells))
+            if not remark and (measured or not is_text(column.cells, decimal)):
                 raise BadCell(error.row, f"{column}: {error.message}") from None
             example = column.cells[error.row][:20]
             notes.append(f'{column}, is text such as "{example}", and was left out.')
             continue
         if column.label:
-            found.append(
-                (read_heading(names, column.unit, found[-1][0] if found else None), values)
-            )
+            found.append((read_heading(names, column.unit, before), values))
         elif counts_rows(column, decimal):
             notes.append(f"{column} only counts the rows, and was left out.")
         elif np.isfinite(values).any():
@@ -135,4 +147,9 @@ def _assemble(
     delivered = np.where(np.isfinite(delivered), delivered, time)
     absent = ~np.isfinite(values) | (quality & MISSING != 0)
     block = stream.block(time, values, quality, delivered=delivered, missing=absent)
-    return regular(path, block, lambda row: f"line {lines[row]}")
+    recording = regular(path, block, lambda row: f"line {lines[row]}")
+    if absent.any():
+        row, column = np.argwhere(absent)[0]
+        first = f"{stream.names[column]} at line {lines[row]}"
+        recording.notes.append(f"{absent.sum()} cells hold no value, the first for {first}.")
+    return recording

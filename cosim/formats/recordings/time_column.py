@@ -184,6 +184,11 @@ def _read_numbers(column: Column, decimal: str, options: Options) -> Times:
             f"the date is left out: the times count from {choices}. Give {how_to_give('epoch')}."
         )
         epoch = None
+    if stated and not fitting and (others := epochs.plausible(first, step, None, None)):
+        notes.append(
+            f"the times are read in {unit.name}, but they look like {others[0][0].name} since "
+            f"{others[0][1].name}. If they are, give {_UNIT_OPTION}."
+        )
     if not stated and (seconds := step * unit.seconds) > 1.5 and len(elapsed) > 1:
         notes.append(
             f"the time has no unit, and in {unit.name} the rows are {float(seconds):.3g} s apart. "
