@@ -2,24 +2,20 @@
 
 import asyncio
 import threading
-from fnmatch import fnmatchcase
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from cosim import Block, Channel, Federate, Field, Inputs, Output, SettingError, Stream
-from cosim.errors import ContractError, suggest
+from cosim import Block, Field, SettingError
+from cosim.errors import ContractError
 from cosim.formats.text import write_csv
-from cosim.runtime.address import LOOPBACK, Address
-from cosim.settings import OneOrMore
+from cosim.runtime.address import Address
+from federates.lab.points import PointServer
 
 _MOST_CHANNELS = 2**15 - 1
-_VOLTAGE_LIMIT = 1.0  # pu
-_POWER_LIMIT_MW = 10_000.0  # where the grid states no ratings
-_OTHER_LIMIT = 1000.0
 
 
-class Modbus(Federate):
+class Modbus(PointServer):
     """Shows channels as Modbus TCP registers, and turns writes into set-points and commands.
 
     Readings are input registers, after the simulated time at address 0, and set-points are holding
@@ -27,50 +23,23 @@ class Modbus(Federate):
     map. The run is in real time. There is no authentication.
     """
 
-    role = "lab"
-    realtime = True
-
-    class Settings(Federate.Settings):
-        host: str = Field(LOOPBACK, min_length=1, description="The address to listen on")
+    class Settings(PointServer.Settings):
         port: int = Field(5020, ge=1, le=65535, description="The usual 502 needs privileges")
-        channels: OneOrMore[str] = Field(
-            ["*"], description="The readings to show, in this order; * and ? match several"
-        )
-        writes: OneOrMore[str] = Field(
-            [], description="What may be written, such as area1.power or line16_17.closed"
-        )
         word_order: Literal["high-first", "low-first"] = Field(
             "high-first", description="Of a float's two registers"
         )
-        limits: dict[str, Annotated[float, Field(gt=0, lt=1e38)]] = Field(
-            {}, description="The largest change in pu that each write may ask, as in {area*: 0.5}"
-        )
 
     settings: Settings
-    readings = Inputs("Any streams", optional=True)
-    commands = Output("The last value written to each of `writes`; missing until there is one")
 
     def setup(self) -> None:
         from federates.lab.registers import Registers
 
-        settings = self.settings
-        offered = [channel for stream in self.readings for channel in stream.channels]
-        if not (offered or settings.writes):
-            raise SettingError("inputs.readings", "give it a stream to show, or `writes`.")
-        self._chosen = self._choose([channel.name for channel in offered])
-        self._latest = [np.full(len(stream), np.nan) for stream in self.readings]
-        commands = [
-            Channel(name, "", 1.0) if name.endswith(".closed") else Channel(name, "pu")
-            for name in dict.fromkeys(settings.writes)
-        ]
-        if max(len(self._chosen), len(commands)) > _MOST_CHANNELS:
+        super().setup()
+        if max(len(self._chosen), len(self._points.commands)) > _MOST_CHANNELS:
             raise SettingError("channels", f"Modbus has room for {_MOST_CHANNELS:,}. Choose some.")
-        if commands:
-            self.commands = Stream(commands)
-        shown = [Channel("time", "s"), *(offered[column] for column in self._chosen)]
-        self._limits = self._write_limits(commands)
-        limits, low_first = list(self._limits.values()), settings.word_order == "low-first"
-        self._registers = Registers(shown, commands, limits, low_first)
+        self._latest = [np.full(len(stream), np.nan) for stream in self.readings]
+        low_first = self.settings.word_order == "low-first"
+        self._registers = Registers(self._points, self._written, low_first)
         self._loop: asyncio.AbstractEventLoop | None = None
 
     def diagnose(self) -> list[str]:
@@ -100,17 +69,16 @@ class Modbus(Federate):
             if len(block):
                 self._latest[position] = block.values[-1]
         latest = np.concatenate([[], *self._latest])[self._chosen]
-        written = self._registers.exchange(np.append(self.window.end, latest))
-        if not len(written):
-            return None
-        return self.commands.block(self.window.end, written, missing=np.isnan(written))
+        self._registers.show(np.append(self.window.end, latest))
+        return self._commands()
 
     def close(self) -> None:
-        self.summary["writes"] = self._registers.writes
+        self.summary["writes"] = self._written.count
         self.notes += [
-            f"a write of {value:.3g} to {name} was refused, beyond ±{self._limits[name]:.3g}. "
-            "Check the client's word order against `word_order`, or set `limits`."
-            for name, value in dict(self._registers.refused).items()
+            f"a write of {value:.3g} to {point.channel.name} was refused, beyond "
+            f"±{point.limit:.3g}. Check the client's word order against `word_order`, or set "
+            "`limits`."
+            for point, value in dict(self._registers.refused).items()
         ]
         if self._loop:
             self._loop.call_soon_threadsafe(self._loop.stop)
@@ -118,32 +86,6 @@ class Modbus(Federate):
             self._loop.run_until_complete(self._server.shutdown())
             self._loop.run_until_complete(asyncio.sleep(0.01))  # lets the sockets close
             self._loop.close()
-
-    def _write_limits(self, commands: list[Channel]) -> dict[str, float]:
-        """Return each command's limit. A power may change by its unit's rating, or all units'."""
-        meta = self.context.grid.meta if self.context.grid else {}
-        ratings = {g["name"]: g["rating"] for g in meta.get("network", {}).get("generators", [])}
-        total = sum(ratings.values()) or _POWER_LIMIT_MW / meta.get("base_mva", 100.0)
-        limits = {}
-        for command in commands:
-            usual = {"power": ratings.get(command.target) or total, "voltage": _VOLTAGE_LIMIT}
-            limits[command.name] = usual.get(command.quantity, _OTHER_LIMIT)
-        for pattern, limit in self.settings.limits.items():
-            if not (names := [name for name in limits if fnmatchcase(name, pattern)]):
-                hint = suggest(pattern, limits)
-                raise SettingError("limits", f'none of `writes` matches "{pattern}".{hint}')
-            limits |= dict.fromkeys(names, limit)
-        return limits
-
-    def _choose(self, names: list[str]) -> list[int]:
-        chosen = []
-        for pattern in self.settings.channels if names else []:
-            found = [column for column, name in enumerate(names) if fnmatchcase(name, pattern)]
-            if not found:
-                hint = suggest(pattern, names)
-                raise SettingError("channels", f'no channel matches "{pattern}".{hint}')
-            chosen += found
-        return list(dict.fromkeys(chosen))
 
     async def _listen(self, address: Address) -> Any:
         from pymodbus.server import ModbusTcpServer

@@ -7,63 +7,48 @@ from typing import Any
 import numpy as np
 from pymodbus.constants import ExcCodes
 
-from cosim import Channel
 from cosim.streams import Array
+from federates.lab.points import Kind, Point, PointMap, Written
 
 COILS, DISCRETE, HOLDING, INPUT = "coil", "discrete input", "holding register", "input register"
 _TABLES = {2: DISCRETE, 4: INPUT}
 _TABLES |= dict.fromkeys((1, 5, 15), COILS) | dict.fromkeys((3, 6, 16, 22, 23), HOLDING)
-_BITS = ("closed", "alarm")
+_KINDS = {INPUT: Kind.ANALOG, DISCRETE: Kind.STATE, HOLDING: Kind.SETPOINT, COILS: Kind.SWITCH}
 
 
 class Registers:
     """States are single bits. Every other channel is a 32-bit float in two registers."""
 
-    def __init__(
-        self,
-        readings: Sequence[Channel],
-        commands: Sequence[Channel],
-        limits: Sequence[float],
-        low_word_first: bool,
-    ) -> None:
-        """`limits` has the largest size that may be written to each command."""
+    def __init__(self, points: PointMap, written: Written, low_word_first: bool) -> None:
         self._float, self._word = ("<f4", "<u2") if low_word_first else (">f4", ">u2")
         self._lock = threading.Lock()
-        self._channels, self._columns, self._values = {}, {}, {}
-        for channels, tables in ((readings, (INPUT, DISCRETE)), (commands, (HOLDING, COILS))):
-            is_bit = np.array([channel.quantity in _BITS for channel in channels], dtype=bool)
-            for table, mask in zip(tables, (~is_bit, is_bit), strict=True):
-                self._columns[table] = np.flatnonzero(mask)
-                self._channels[table] = [
-                    channels[column] for column in self._columns[table].tolist()
-                ]
-                self._values[table] = np.array([c.nominal for c in self._channels[table]], float)
+        self._points = {table: points.of(kind) for table, kind in _KINDS.items()}
+        self._columns, self._values = {}, {}
+        for table, held in self._points.items():
+            self._columns[table] = np.array([point.column for point in held], np.intp)
+            self._values[table] = np.array([point.channel.nominal for point in held], float)
         self._values[INPUT][:] = np.nan
-        self._written = np.full(len(commands), np.nan)
-        self._limits = np.array(limits)[self._columns[HOLDING]]
-        self.writes = 0
-        self.refused: dict[str, float] = {}  # the last value that was out of each one's range
+        self._written = written
+        self.refused: dict[Point, float] = {}  # the last value that was out of each one's range
 
     def rows(self) -> list[dict[str, Any]]:
         """Return the register map. Addresses count from 0, as they do on the wire."""
         return [
             {
                 "table": table,
-                "address": position * (1 if table in (COILS, DISCRETE) else 2),
+                "address": point.index * (1 if table in (COILS, DISCRETE) else 2),
                 "type": "bit" if table in (COILS, DISCRETE) else "float32",
-                "channel": channel.name,
-                "unit": channel.unit,
+                "channel": point.channel.name,
+                "unit": point.channel.unit,
             }
-            for table, channels in self._channels.items()
-            for position, channel in enumerate(channels)
+            for table, points in self._points.items()
+            for point in points
         ]
 
-    def exchange(self, readings: Array) -> Array:
-        """Show new readings, and return the last value written to each command, or NaN."""
+    def show(self, readings: Array) -> None:
         with self._lock:
             for table in (INPUT, DISCRETE):
                 self._values[table] = readings[self._columns[table]]
-            return self._written.copy()
 
     def device_ids(self) -> list[int]:
         return [0]
@@ -93,15 +78,11 @@ class Registers:
             return ExcCodes.ILLEGAL_ADDRESS
         if not np.isfinite(numbers).all():
             return ExcCodes.ILLEGAL_VALUE
-        # The limits are rounded as the values are, so that a limit itself can be written.
-        if (
-            table == HOLDING
-            and (beyond := np.abs(numbers) > self._limits[cells].astype("f4")).any()
-        ):
-            first = int(beyond.argmax())
-            self.refused[self._channels[table][address + first].name] = float(numbers[first])
-            return ExcCodes.ILLEGAL_VALUE
+        for point, value in zip(self._points[table][cells], numbers.tolist(), strict=True):
+            if not point.accepts(value):
+                self.refused[point] = value
+                return ExcCodes.ILLEGAL_VALUE
         with self._lock:
-            self._values[table][cells] = self._written[self._columns[table][cells]] = numbers
-            self.writes += 1
+            self._values[table][cells] = numbers
+            self._written.write(self._columns[table][cells].tolist(), numbers.tolist())
         return None

@@ -1,0 +1,1 @@
+"""What the IEC 104 and DNP3 servers are made of."""
