@@ -6,7 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from cosim.streams import Array
-from grids.linear.swing import SwingModel, discretised
+from grids.linear.holds import zero_order_hold
+from grids.linear.swing import SwingModel
 
 # After a change the gain is worked out afresh for this many samples, and is then the steady one.
 _SETTLING = 30
@@ -44,7 +45,7 @@ class Plant:
     ) -> None:
         self.model, self.step, self.noise = model, step, noise
         inputs = np.hstack([model.demand, model.setpoints])
-        transition, inputs = discretised(model.stable_dynamics, inputs, step)
+        transition, inputs = zero_order_hold(model.stable_dynamics, inputs, step)
         spread = np.append(disturbances.loads, disturbances.setpoints)
         slow, size, buses = np.flatnonzero(spread), len(transition), model.demand.shape[1]
         decay = np.exp(-step / disturbances.memory)

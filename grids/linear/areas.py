@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from grids.linear.holds import first_order_hold
 from grids.network import Array
 
 
@@ -87,18 +88,6 @@ class AreaModel:
         return cls(**{name: np.array(values, dtype=float) for name, values in data.items()})
 
 
-def discretise(drift: Array, inputs: Array, step: float) -> tuple[Array, Array, Array]:
-    """Return F, G0 and G1 in x' = F x + G0 u + G1 u', exact for an input that moves linearly."""
-    from scipy.linalg import expm
-
-    states, count = inputs.shape
-    joint = np.zeros((states + 2 * count,) * 2)
-    joint[:states, : states + count] = step * np.hstack([drift, inputs])
-    joint[states : states + count, states + count :] = np.eye(count)
-    transition, held, rising = np.hsplit(expm(joint)[:states], [states, states + count])
-    return transition, held - rising, rising
-
-
 def noise_covariance(drift: Array, diffusion: Array, span: float) -> Array:
     """Return the covariance that white noise builds up over a span, by Van Loan's method."""
     from scipy.linalg import expm
@@ -122,7 +111,9 @@ class Plant:
     def __init__(self, model: AreaModel, step: float, random: np.random.Generator) -> None:
         self.model, self.random = model, random
         self._drift = drift = model.drift()
-        self._transition, self._early, self._late = discretise(drift, model.input_matrix(), step)
+        self._transition, self._early, self._late = first_order_hold(
+            drift, model.input_matrix(), step
+        )
         self._kick = _square_root(noise_covariance(drift, model.diffusion(), step))
         self.state = np.zeros(len(drift))
 

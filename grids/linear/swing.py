@@ -196,16 +196,5 @@ class SwingModel:
         self.setpoints = np.eye(size)[:, valve] * (self.capacity > 0) / parameters.governor_time
 
 
-def discretised(dynamics: Array, inputs: Array, step: float) -> tuple[Array, Array]:
-    """Return the exact transition and input matrices for inputs that are held over a step."""
-    import scipy.linalg
-
-    size, count = inputs.shape
-    whole = scipy.linalg.expm(
-        step * np.block([[dynamics, inputs], [np.zeros((count, size + count))]])
-    )
-    return whole[:size, :size], whole[:size, size:]
-
-
 def _totals(positions: list[int] | Array, values: list[float] | Array, size: int) -> Array:
     return np.bincount(np.asarray(positions, dtype=np.intp), values, size).astype(float)

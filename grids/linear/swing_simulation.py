@@ -5,7 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from grids.linear.swing import Parameters, SwingModel, discretised
+from grids.linear.holds import zero_order_hold
+from grids.linear.swing import Parameters, SwingModel
 from grids.network import Array, Network
 from grids.network.events import Switch
 from grids.network.topology import Topology, breaker_names
@@ -50,6 +51,6 @@ class SwingSimulation:
 
     def _use(self, model: SwingModel) -> None:
         self.model = model
-        self._transition, self._inputs = discretised(model.dynamics, model.demand, self._step)
+        self._transition, self._inputs = zero_order_hold(model.dynamics, model.demand, self._step)
         self._live = model.topology.energised[model.output_buses]
         self._dead = np.where(model.quantities == "freq", np.nan, 0.0)

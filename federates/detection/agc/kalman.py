@@ -8,7 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import block_diag, expm, solve_discrete_are
 
 from cosim.streams import Array
-from grids.linear.areas import AreaModel, discretise, noise_covariance
+from grids.linear.areas import AreaModel, noise_covariance
+from grids.linear.holds import first_order_hold
 
 _LEAST_NOISE = 1e-8  # pu; with none at all, a filter would take rounding for an attack
 
@@ -119,7 +120,7 @@ class Design:
         """Return what a smooth ramp in this direction adds to the samples, from its start."""
         size = self.model.measured
         push = self._plant.input_matrix()[:, :size] @ direction[:, None]
-        transition, early, late = discretise(self._plant.drift(), push, self.step)
+        transition, early, late = first_order_hold(self._plant.drift(), push, self.step)
         height = np.arange(1, length + 1)[:, None]
         states = (height - 1) * early.T + height * late.T
         for k in range(1, length):

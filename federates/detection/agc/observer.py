@@ -4,7 +4,8 @@ import numpy as np
 
 from cosim.streams import Array
 from federates.detection.agc.sliding import Baseline
-from grids.linear.areas import AreaModel, discretise
+from grids.linear.areas import AreaModel
+from grids.linear.holds import first_order_hold
 
 
 class UnknownInputObserver:
@@ -19,7 +20,7 @@ class UnknownInputObserver:
         self._kept = (np.arange(size) >= model.areas).astype(float)  # the diagonal of I - H
         poles = np.diag(-10.0 * np.arange(1, size + 1))
         gain = self._kept[:, None] * model.drift()[:size, :size] - poles
-        transition, self._early, self._late = discretise(
+        transition, self._early, self._late = first_order_hold(
             poles, gain + poles * (1 - self._kept), step
         )
         self._decay = np.diag(transition)
