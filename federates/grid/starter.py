@@ -28,6 +28,8 @@ federates:
     use: andes
 {grid}
     load_noise: 0.01
+    # Field conditions: detectors get line data that are up to 3% off, and real instruments.
+    model_error: 3%
   gps:
     use: time-source
     kind: gps
@@ -35,13 +37,18 @@ federates:
     buses: &pmus
 {buses}
   clock: {{use: clock, inputs: {{reference: gps.reference}}}}
-  pmu: {{use: pmu, buses: *pmus, inputs: {{grid: grid, offset: clock.offset}}}}
+  pmu:
+    use: pmu
+    buses: *pmus
+    errors: field
+    filter: P
+    inputs: {{grid: grid, offset: clock.offset}}
   spoofer:
     use: attacker
     intercept: gps.reference
     attacks:
       - {{kind: time-shift, target: {target}, start: 20 s, duration: 20 s, goal: 500 us}}
-  detector: {{use: pmu-residual, inputs: {{frames: pmu.frames}}}}
+  detector: {{use: pmu-integrity, inputs: {{frames: pmu.frames, servo: clock.servo}}}}
 """
 
 
