@@ -15,7 +15,7 @@ from grids.network import Array
 
 # Errors are shares of a signal's swing. A step is kept while it is within the first, and is
 # otherwise halved until it is within the second.
-ACCEPTED, AIM = 0.03, 0.015
+ACCEPTED, AIM = 0.03, 0.01
 MOST_PARTS = 16
 HORIZON = 10.0  # s of the response that are tried
 _VISIBLE = 0.25  # of the largest swing of its kind; a smaller signal is judged against this

@@ -134,14 +134,15 @@ def test_a_name_in_any_code_page_leaves_the_numbers_alone(read, name, encoding):
 @pytest.mark.parametrize(
     "name",
     [
+        "activsg2000/ACTIVSg2000.RAW",
         "versions/ieee14_v35.raw",
         "pes-kundur/benchmark_4ger_33_2015.raw",
         "pes-australia/au14genmodel.raw",
     ],
 )
 def test_public_cases_give_their_own_solutions(public_data, name):
-    system = files.read_network(public_data / "grids" / name).build()
-    solve_power_flow(system)
+    repairs.mend_branches(tables := files.read_network(public_data / "grids" / name))
+    solve_power_flow(system := tables.build())
     vm, degrees, _ = difference_from_file(system)
     assert vm < 2e-5 and degrees < 2e-3
 

@@ -90,3 +90,35 @@ def test_a_rewound_engine_repeats_itself_through_limits_and_timers(name):
         )
         rewind()
     assert len(tables[0]) == 7 and np.allclose(*tables, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("files", "line", "channel", "column"),
+    [
+        ("Test01/OMIB.raw OMIB.dyr Test01_delta.csv", [101, 102, 1], "gen102_1.delta", 1),
+        (
+            "RENA/ThreeBusRenewable.raw ThreeBus_REN_A_NOFREQFLAG_with_REF_FLAG.dyr "
+            "TEST_RENA_NOFREQ_REF_FLAG.csv",
+            [101, 103],
+            "bus103.vm",
+            2,
+        ),
+    ],
+    ids=["Test01", "RENA"],
+)
+def test_traces_that_need_short_steps_follow_psse(run, public_data, files, line, channel, column):
+    first, *others = files.split()
+    raw = public_data / "psse" / first
+    dyr, trace = map(raw.with_name, others)
+    grid = {
+        "use": "andes",
+        "case": raw,
+        "dynamics": dyr,
+        "events": [{"at": 1, "trip": {"line": line}}],
+    }
+    result = run({"duration": 10, "federates": {"grid": grid}})
+    ours = result["grid.buses"].join(np.degrees(result["grid.machines"]))[channel].loc[1.01:]
+    table = np.loadtxt(trace, delimiter=",", skiprows=1)
+    expected = np.interp(ours.index, table[:, 0], table[:, column])
+    share = np.abs(ours - expected).max() / np.ptp(table[:, column])
+    assert share < 0.03
