@@ -98,8 +98,9 @@ def paired_difference(
     if len(set(seeds)) < 2:
         return Estimate(float(differences.mean()), -1.0, 1.0)
     found = _mean(differences, seeds)
-    # Where no trial differs, as many as Wilson's bound allows might still do so.
-    least = _unseen(len(seeds)) * (1 if np.ptp(found.without) > 1e-12 else 2)
+    # Where the seeds all agree, as many as Wilson's bound allows might still differ.
+    trials = len(seeds) if differences.any() else len(set(seeds))
+    least = _unseen(trials) * (1 if np.ptp(found.without) > 1e-12 else 2)
     return _around(found.whole, found.whole, max(found.margin, least))
 
 
