@@ -15,6 +15,7 @@ class Commands:
 
     `GENERATOR.power`, `AREA.power` and `GENERATOR.voltage` are changes from the initial set-point,
     in pu. An area's is shared among its machines by rating, and several for one machine add up.
+    `refusals` has the channels that cannot act, with the reason, and they are refused.
     `LINE.closed` and `GENERATOR.closed` act when their value changes, so that a standing command
     does not undo a trip. A generator can be opened but not synchronised again.
     """
@@ -25,16 +26,24 @@ class Commands:
         network: Network,
         machines: Sequence[Generator],
         area_of_bus: Mapping[str, str],
+        refusals: Mapping[str, str] | None = None,
     ) -> None:
         self._generators = {generator.name for generator in network.generators}
         self._breakers = {part.name: part.closed for part in network.branches}
         self._breakers |= {part.name: part.closed for part in network.generators}
-        shares: dict[str, dict[str, float]] = {}
+        refused = dict(refusals or {})
+        shares: dict[str, dict[str, float]] = {
+            f"{generator.name}.{quantity}": {generator.name: 1.0}
+            for generator in (machines if refusals is None else network.generators)
+            for quantity in ("power", "voltage")
+            if f"{generator.name}.{quantity}" not in refused
+        }
         for machine in machines:
-            for quantity in ("power", "voltage"):
-                shares[f"{machine.name}.{quantity}"] = {machine.name: 1.0}
-            area = shares.setdefault(f"area{area_of_bus[machine.bus]}.power", {})
-            area[machine.name] = machine.rating * machine.closed
+            if f"{machine.name}.power" in shares:
+                area = shares.setdefault(f"area{area_of_bus[machine.bus]}.power", {})
+                area[machine.name] = machine.rating * machine.closed
+        for name in set(area_of_bus.values()):
+            refused[f"area{name}.power"] = f"no machine of area{name} takes a power command"
         self._shares = {
             channel: {
                 name: weight / (sum(weights.values()) or 1) for name, weight in weights.items()
@@ -44,6 +53,8 @@ class Commands:
         known = [*shares, *(f"{name}.closed" for name in self._breakers)]
         for name in (name for stream in streams for name in stream.names if name not in known):
             message = f'the grid takes no command "{name}".{suggest(name, known)}'
+            if name in refused:
+                message = f'the command "{name}" cannot act, because {refused[name]}.'
             raise SettingError("inputs.commands", message)
         self._latest: dict[tuple[int, str], float] = {}
 

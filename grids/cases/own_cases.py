@@ -52,7 +52,7 @@ def read_case(
     text = "Generators with no dynamic model hold their voltage, and a slack its angle too"
     tables.note(text, [bus_name(unit["bus"]) for unit in bare])
     text = "Loads with a model of their own follow neither `loads`, `load_noise` nor load events"
-    tables.note(text, [row["pq"] for row in tables.of(*system.DynLoad.models)])
+    tables.note(text, [row["pq"] for row in tables.of("ZIP", "FLoad")])
     return tables.build(system), tables
 
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from grids.dynamics.parts import NO_LIMIT
 from grids.dynamics.systems import System
 
-NO_LIMIT = 5000.0  # MW; more than any unit gives, so a larger limit is a placeholder
 INERTIA = 4.0  # H, in seconds
 # Stands in for the stabilisers that a real grid would have been given.
 DAMPING = 2.0

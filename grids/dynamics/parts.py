@@ -9,6 +9,7 @@ import numpy as np
 from grids.dynamics.systems import System
 from grids.network import Branch, Bus, Generator, Load, Network, branch_names, bus_name, word
 
+NO_LIMIT = 5000.0  # MW; more than any unit gives, so a larger limit is a placeholder
 # ANDES's group and index for each branch and generator, by name.
 Devices = dict[str, tuple[str, Any]]
 
@@ -39,9 +40,12 @@ def describe(system: System, circuits: Mapping[Any, str]) -> tuple[Network, Devi
     # As in ANDES's equations: 1e-8 is added to r and x, and both ends have the first end's shunt.
     columns = [line.r.v + 1e-8, line.x.v + 1e-8, 2 * line.gh.v, 2 * line.bh.v, line.tap.v]
     numbers = np.column_stack([*columns, line.phi.v]).tolist() if line.n else []
+    ratings = [float(mva / system.config.mva) for mva in line.rate_a.v]
     branches = [
-        Branch(name, *pair, *row, closed=bool(closed), circuit=own)  # type: ignore[misc]
-        for name, pair, row, closed, own in zip(names, ends, numbers, line.ue.v, ids, strict=True)
+        Branch(name, *pair, *row, closed=bool(closed), circuit=own, rating=rating)  # type: ignore[misc]
+        for name, pair, row, closed, own, rating in zip(
+            names, ends, numbers, line.ue.v, ids, ratings, strict=True
+        )
     ]
     devices = {name: ("Line", index) for name, index in zip(names, line.idx.v, strict=True)}
     generators = _generators(system, devices)
@@ -71,10 +75,18 @@ def _generators(system: System, devices: Devices) -> list[Generator]:
                 rating = float(model.Sn.v[i] / system.config.mva)
                 inertia = float(model.M.v[i]) if group == "SynGen" else 0.0
                 power = float((model.p if group == "StaticGen" else model.p0s).v[i])
-                power *= float(model.gammap.v[i]) if hasattr(model, "gammap") else 1.0
+                share = float(model.gammap.v[i]) if hasattr(model, "gammap") else 1.0
+                least, most = (share * limit for limit in _power_limits(system, static))
                 on = bool(model.ue.v[i])
-                generators.append(Generator(name, bus, rating, power, inertia, on))
+                generators.append(Generator(name, bus, rating, share * power, inertia, on, least, most))
     return generators
+
+
+def _power_limits(system: System, static: Any) -> tuple[float, float]:
+    """Return a static generator's least and most power, with 0 for a placeholder."""
+    limits = (float(system.StaticGen.get(name, static)) for name in ("pmin", "pmax"))
+    least, most = (p if abs(p) * system.config.mva <= NO_LIMIT else 0.0 for p in limits)
+    return least, most
 
 
 def _generator_name(bus: str, unit: Any, taken: dict[str, Any]) -> str:

@@ -11,7 +11,9 @@ from grids.network import Array
 
 def jacobian(system: System) -> tuple[sparse.csc_array, Array]:
     """Return J and the diagonal of M in M d(x, y)/dt = J (x, y)."""
-    system.j_update(models=system.exist.pflow_tds)
+    # NumPy works out every branch of a piecewise equation, also where it has no value.
+    with np.errstate(all="ignore"):
+        system.j_update(models=system.exist.pflow_tds)
     dae = system.dae
     blocks = [[_sparse(dae.fx), _sparse(dae.fy)], [_sparse(dae.gx), _sparse(dae.gy)]]
     return sparse.block_array(blocks, format="csc"), np.concatenate([dae.Tf, np.zeros(dae.m)])

@@ -9,9 +9,6 @@ from grids.network.errors import listed
 
 def initialise(system: System) -> None:
     """Start the dynamics from the power flow. `system.TDS.test_ok` tells if they are steady."""
-    # In ANDES 2.0 this limiter is left with the limits of the model that ESDC1A derives from.
-    exciter = system.ESDC1A
-    exciter.LA_lim.lower, exciter.LA_lim.upper = exciter.VRL, exciter.VRU
     system.TDS.init()
 
 
@@ -51,9 +48,10 @@ def replaced_values(system: System) -> list[str]:
 
 
 def raised_limits(system: System) -> list[str]:
-    """Say which upper limits ANDES raised so that the dynamics could start."""
+    """Say which limits were widened for the start, and what else the models changed or ignore."""
     notes = []
     for name, model in system.exist.tds.items():
+        notes += model.remarks() if hasattr(model, "remarks") else []
         for block in model.discrete.values():
             raised = np.flatnonzero(getattr(block, "mask_upper", [])).tolist()
             if changes := [text for i in raised if (text := _raised(model, block.upper, i))]:

@@ -1,10 +1,9 @@
 """Applies breaker operations, faults and set-points to an ANDES system."""
 
-from typing import Literal
-
 import numpy as np
 
 from grids.dynamics.parts import LoadedCase
+from grids.dynamics.setpoints import Kind, Setpoints
 from grids.network import Array
 from grids.network.events import Fault
 
@@ -18,7 +17,7 @@ class Switchgear:
         self._in_service = self._system.Bus.u.v.astype(bool)
         self.energised = self._in_service.copy()
         self._before_fault: Array | None = None
-        self._initial: dict[tuple[str, str], float] = {}
+        self._setpoints = Setpoints(case)
         self._find_islands()
 
     def switch(self, name: str, closed: bool) -> bool:
@@ -28,6 +27,8 @@ class Switchgear:
         self.closed[name] = closed
         self._system.set_status(*self._case.devices[name], int(closed))
         self._find_islands()
+        if self._system.REPCA1.n:
+            self._system.REPCA1.follow_breakers()
         return True
 
     def fault(self, event: Fault) -> None:
@@ -42,13 +43,9 @@ class Switchgear:
             self._restart_from(self._before_fault)
         faults.uf.v[position] = event.impedance is not None
 
-    def adjust(self, machine: str, setpoint: Literal["pref", "vref"], change: float) -> None:
+    def adjust(self, machine: str, setpoint: Kind, change: float) -> None:
         """Set a machine's power or voltage reference to its initial value plus `change`."""
-        system, index = self._system, self._case.devices[machine][1]
-        if (machine, setpoint) not in self._initial:
-            self._initial[machine, setpoint] = system.SynGen.get_setpoint(system, index, setpoint)
-        value = self._initial[machine, setpoint] + change
-        system.SynGen.set_setpoint(system, index, setpoint, value)
+        self._setpoints.adjust(machine, setpoint, change)
 
     def _restart_from(self, before: Array) -> None:
         """Guess the grid after a fault: as it was before, turned as far as each island has turned.

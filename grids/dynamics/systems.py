@@ -1,6 +1,5 @@
 """Creates ANDES systems: quietly, with default settings, and safely beside other processes."""
 
-import compileall
 import gc
 import json
 import logging
@@ -24,30 +23,25 @@ def cache_folder() -> Path:
 
 
 def generate_code(announce: Announce = lambda text: None) -> Path:
-    """Have ANDES turn its models into Python, once for a machine, and return that folder."""
+    """Return the folder of the models' code, and say so if it is still empty.
+
+    A model's code is generated when a system first uses it.
+    """
     folder = cache_folder() / "pycode"
-    done = folder / ".complete"
-    if not done.exists():
+    if not any(folder.glob("Bus_*.py")):
         announce("First run: ANDES is generating its models' code. This happens once.")
-        folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder.with_suffix(".lock")):
-            if not done.exists():
-                system = _andes().System(**_options(folder))
-                # In one process, because a Dask worker may not start others.
-                system.prepare(quick=True, nomp=True)
-                done.touch()
     return folder
 
 
 def new_system(case: Path | None = None, dynamics: Path | None = None) -> System:
-    """Return an empty system, which knows the files that it is to be read from."""
+    """Return an empty system with our models, which knows the files that it is to be read from."""
+    _andes()
+    from grids.dynamics.models import registry
+
     files = {"addfile": str(dynamics)} if dynamics else {}
-    folder = generate_code()
-    system = _andes().System(case and str(case), **_options(folder), **files)
-    # Left to itself, ANDES would import every model's code again for each system.
-    system.codegen._expand_pycode(_generated(folder))
-    system.with_calls = True
-    return system
+    flags = dict.fromkeys(("default_config", "no_output", "no_undill"), True)
+    folder = str(cache_folder() / "pycode")
+    return registry.System(case and str(case), pycode_path=folder, **flags, **files)
 
 
 def shipped(name: str, dynamics: str | None = None) -> System:
@@ -77,15 +71,6 @@ def _as_json(name: str) -> Path:
 
 
 @cache
-def _generated(folder: Path) -> Any:
-    from andes.system.codegen import _import_pycode_from
-
-    # Python may have been told not to write bytecode, and would then compile all this every time.
-    compileall.compile_dir(folder, quiet=2)
-    return _import_pycode_from(str(folder))
-
-
-@cache
 def _andes() -> Any:
     # What ANDES would only log, the callers here check and report themselves.
     logging.getLogger("andes").addHandler(logging.NullHandler())
@@ -101,8 +86,3 @@ def _andes() -> Any:
         if collecting:
             gc.enable()
     return andes
-
-
-def _options(pycode: Path) -> dict[str, Any]:
-    flags = dict.fromkeys(("default_config", "no_output", "no_undill"), True)
-    return {"pycode_path": str(pycode), **flags}

@@ -85,6 +85,12 @@ def _check_row(row: Row, model: Any, ignored: list[str]) -> None:
             whole = number(value) if isinstance(value, str) and value.isdecimal() else value
             whole = whole if isinstance(whole, float) and whole.is_integer() else None
             row[key] = value if whole is None else int(whole)
+    for key, choices in getattr(model, "CHOICES", {}).items():
+        if row.get(key) not in (None, *choices):
+            allowed = ", ".join(map(str, choices))
+            raise CaseError(f"{name}'s {key} should be one of {allowed}, not {row[key]:g}.", place)
+    if name == "PSS2A" and (stages := row.get("M", 1) * row.get("N", 1)) > max(model.CHOICES["M"]):
+        raise CaseError(f"PSS2A's M times N should be at most 8, not {stages:g}.", place)
     if row.get("u", 1) not in (0, 1):
         raise CaseError(f"{name}'s status u should be 0 or 1, not {row['u']:g}.", place)
     for key, parameter in model.params.items():

@@ -3,8 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from grids.cases import typical
-from grids.cases.readers.dyr_models import MODELS, PARENTS, SUBSTITUTES
+from grids.cases.readers.dyr_models import LOAD_MODEL, LOAD_PARAMETERS, MODELS, PARENTS, PSSE_FORM
 from grids.cases.readers.fields import Record
 from grids.cases.readers.tables import Row, Tables
 from grids.network.errors import CaseError, listed
@@ -14,6 +13,10 @@ _KINDS = {model: kind for kind, models in MODELS.items() for model in models}
 _COMMENTS = ("//", "@!", "#", "!")
 _ANDES_EVENTS = ("TOGGLE", "TOGGLER", "FAULT")
 _IDS = ("_id2", "_circuit")
+_REMOTE_BUSES = ("busr", "busr2")
+_SOURCES = [kind for kind in MODELS if kind not in PARENTS]
+_BUS_FREQUENCY = 2  # among a stabiliser's inputs
+_FREQUENCY_FILTER = 1 / 30  # s; four of PSS/E's half-cycle steps
 
 
 def read(text: str, tables: Tables) -> None:
@@ -28,7 +31,7 @@ def read(text: str, tables: Tables) -> None:
     for kind in MODELS:
         for unit, record in records[kind].items():
             model, tables.place = record.text(1).upper(), record.place
-            row = _parameters(record, model)
+            row = _parameters(record, model, MODELS[kind][model])
             if kind in PARENTS:
                 parent, key = PARENTS[kind]
                 if (parent, unit) not in added:
@@ -37,17 +40,17 @@ def read(text: str, tables: Tables) -> None:
                 row[key] = added[parent, unit]
             else:
                 row |= _source(row, units[unit])
-            if model == "REPCA1" and not _monitor(row, unit[0], tables):
-                text = "REPCA1 is replaced by constant references without a branch at its bus"
-                remarks[text].append(_label(unit))
-                continue
-            row = _translate(model, row, tables, added)
-            if model in SUBSTITUTES:
-                stand_in, how = SUBSTITUTES[model]
-                remarks[f"{model} is replaced by {stand_in}, {how}"].append(_label(unit))
+            if row.get("_from") and row.get("_to"):
+                row |= _monitored(row, tables)
+            if row.get("_bus2"):
+                row |= _second_machine(row, tables, added)
+            if row.get("Fflag") or _BUS_FREQUENCY in (row.get("MODE"), row.get("MODE2")):
+                _add_frequency_meters({row.get(k) or unit[0] for k in _REMOTE_BUSES}, tables)
             added[kind, unit] = index = f"{model}_{unit[0]}_{unit[1]}"
             kept = {key: value for key, value in row.items() if not key.startswith("_")}
-            tables.add(SUBSTITUTES.get(model, [model])[0], kept | {"idx": index})
+            tables.add(model, kept | PSSE_FORM.get(model, {}) | {"idx": index})
+    for record in records[LOAD_MODEL].values():
+        _add_load_model(record, tables)
     if not added and not tables.unsupported:
         raise CaseError("no record fits a generator of the RAW file. Is it the right pair?", name)
     for text, parts in remarks.items():
@@ -84,11 +87,17 @@ def _sort(
             continue
         if not model[:1].isalpha():
             raise record.error("a record should start with a bus number and a 'MODEL' name.")
+        # Loads' ids are not kept, so a record for those of one id cannot be applied.
+        if model == LOAD_MODEL and record.text(2) == "*":
+            if earlier := found[model].get((0, "*")):
+                raise record.error(f"the loads have their {model} already, at {earlier.place}.")
+            found[model][0, "*"] = record
+            continue
         if model not in _KINDS:
             bus, unit_id = record.text(0), record.text(2).upper()
             owner = units.get((int(bus), unit_id)) if bus.isdecimal() and len(bus) < 10 else None
             if owner is None or owner["u"]:
-                unknown[record.text(3, model) if model.startswith("USR") else model].append(record)
+                unknown[_own_name(record) or model].append(record)
             continue
         unit, kind = (record.whole(0, "the bus number"), record.text(2, "1").upper()), _KINDS[model]
         if unit not in units:
@@ -96,7 +105,7 @@ def _sort(
         elif not units[unit]["u"]:
             remarks["Records are ignored for units that are out of service"].append(_label(unit))
         else:
-            rivals = [kind] if kind in PARENTS else ["machine", "converter"]
+            rivals = [kind] if kind in PARENTS else _SOURCES
             if earlier := next((found[k][unit] for k in rivals if unit in found[k]), None):
                 raise record.error(f"{_label(unit)} has its {kind} already, at {earlier.place}.")
             found[kind][unit] = record
@@ -106,23 +115,30 @@ def _sort(
     return found
 
 
+def _own_name(record: Record) -> str:
+    """Return the name of a user-written model. It follows the device's ids, if that has any."""
+    written = record.text(1).upper().startswith("USR")
+    fields = (record.text(position) for position in range(2, 7) if written)
+    return next((text for text in fields if len(text) > 2 and text[0].isalpha()), "")
+
+
 def _label(unit: Unit) -> str:
     return f"gen{unit[0]}_{unit[1]}"
 
 
-def _parameters(record: Record, model: str) -> Row:
-    names = MODELS[_KINDS[model]][model].split()
+def _parameters(record: Record, model: str, columns: str) -> Row:
+    names = columns.split()
     record.fields = record.fields[:3] + [field for field in record.fields[3:] if field]
     if (count := len(record.fields) - 3) != len(names):
         hint = " Is its closing / missing?" if count > len(names) + 2 else ""
         raise record.error(f"{model} takes {len(names)} values, and this has {count}.{hint}")
     row: Row = {}
     for position, name in enumerate(names, 3):
-        label = f"{model}'s {name.strip('_') or f'value {position - 2}'}"
+        label = f"{model}'s {name.strip('_')}"
         row[name] = (
             record.text(position).upper() if name in _IDS else record.number(position, label)
         )
-    for name in {"busr", "busr2"} & set(row):
+    for name in row.keys() & _REMOTE_BUSES:
         row[name] = int(row[name]) or None
     return row
 
@@ -133,41 +149,44 @@ def _source(row: Row, generator: Row) -> Row:
     if "_H" not in row:
         return taken
     taken |= {"Vn": generator["Vn"], "ra": generator["ra"], "M": 2 * row["_H"]}
-    return taken | ({"xq2": row["xd2"]} if "xd2" in row else {"xd1": generator["xs"]})
+    if "xd2" not in row:
+        return taken | {"xd1": generator["xs"]}
+    return taken | ({"xq2": row["xd2"]} if "xq1" in row else {})
 
 
-def _translate(model: str, row: Row, tables: Tables, added: dict[tuple[str, Unit], str]) -> Row:
-    match model:
-        case "GENSAL":
-            # With X'q = Xq the transient q-axis circuit carries nothing, so its time is free.
-            return row | {"xq1": row["xq"], "Tq10": 1.0}
-        case "ESAC6A" | "EXPIC1":
-            return typical.EXCITER | row
-        case "GGOV1":
-            return typical.GOVERNOR | row | {"R": row["R"] or typical.GOVERNOR["R"]}
-        case "IEEEG1" if row["_bus2"]:
-            second = (int(row["_bus2"]), row["_id2"])
-            if ("machine", second) not in added:
-                raise tables.error(f"IEEEG1's second machine, {_label(second)}, is not in service.")
-            return row | {"syn2": added["machine", second]}
-    return row
+def _second_machine(row: Row, tables: Tables, added: dict[tuple[str, Unit], str]) -> Row:
+    second = (int(row["_bus2"]), row["_id2"])
+    if ("machine", second) not in added:
+        raise tables.error(f"IEEEG1's second machine, {_label(second)}, is not in service.")
+    return {"syn2": added["machine", second]}
 
 
-def _monitor(row: Row, bus: int, tables: Tables) -> bool:
-    """Give REPCA1 its branch, and return whether ANDES can measure what it acts on.
-
-    ANDES measures only a branch at the unit's own bus. With no branch it sees no flow at all,
-    where PSS/E takes the unit's output.
-    """
-    row["PLflag"] = 1
-    compensated = (row["Rc"] or row["Xc"]) if row["VCFlag"] else row["Kc"]
-    if row["RefFlag"] and not (row["Fflag"] or compensated):
-        return True
-    if bus not in (ends := {row["_from"], row["_to"]}):
-        return False
+def _monitored(row: Row, tables: Tables) -> Row:
+    """Return the branch whose flow REPCA1 acts on, and the end at which it is measured."""
+    ends = {row["_from"], row["_to"]}
     for line in tables.of("Line"):
         if {line["bus1"], line["bus2"]} == ends and tables.circuits[line["idx"]] == row["_circuit"]:
-            row["line"] = line["idx"]
-            return True
+            return {"line": line["idx"], "near": int(row["_from"])}
+    compensated = (row["Rc"] or row["Xc"]) if row["VCFlag"] else row["Kc"]
+    if row["RefFlag"] and not (row["Fflag"] or compensated):
+        return {}  # It acts on a voltage alone.
     branch = f"{row['_from']:g}-{row['_to']:g}, circuit {row['_circuit']}"
     raise tables.error(f"REPCA1 monitors branch {branch}, which the RAW file lacks.")
+
+
+def _add_load_model(record: Record, tables: Tables) -> None:
+    """Give every load the record's law. The ends of DC lines are no loads."""
+    row, tables.place = _parameters(record, LOAD_MODEL, LOAD_PARAMETERS), record.place
+    loads, converters = tables.of("PQ"), {id(end.load) for end in tables.converters}
+    for position, load in enumerate(loads, 1):
+        own = {"pq": load.setdefault("idx", f"PQ_{position}"), "u": int(id(load) not in converters)}
+        tables.add(LOAD_MODEL, row | own | {"idx": f"{LOAD_MODEL}_{load['bus']}_{position}"})
+    if row["a7"] or row["a8"]:
+        _add_frequency_meters({load["bus"] for load in loads}, tables)
+    tables.notes.append(f"Loads follow the DYR file's {LOAD_MODEL} record, and not `loads`.")
+
+
+def _add_frequency_meters(buses: set[int], tables: Tables) -> None:
+    """Measure frequency through one short filter. ANDES's own meter would lag by 0.12 s."""
+    for bus in sorted(buses & tables.kv.keys() - {row["bus"] for row in tables.of("BusFreq")}):
+        tables.add("BusFreq", {"bus": bus, "Tf": 0.0, "Tw": _FREQUENCY_FILTER})

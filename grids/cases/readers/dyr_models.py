@@ -1,23 +1,28 @@
 """The DYR models that can be read: PSS/E's order of parameters, under ANDES's names for them.
 
 ANDES's own table is not used, because it has another order for AC8B, ESAC1A, ESST1A and IEEET3.
-A name that starts with an underscore has no counterpart in the model that is simulated.
+The reader itself turns a name that starts with an underscore into what the model takes.
 """
 
-_DC_EXCITER = "TR KA TA TB TC VRMAX VRMIN KE TE {} TF1 _switch E1 SE1 E2 SE2"
+_DC_EXCITER = "TR KA TA TB TC VRMAX VRMIN KE TE {} TF1 Switch E1 SE1 E2 SE2"
+_ROUND_ROTOR = "Td10 Td20 Tq10 Tq20 _H D xd xq xd1 xq1 xd2 xl S10 S12"
+_SALIENT_POLE = "Td10 Td20 Tq20 _H D xd xq xd1 xd2 xl S10 S12"
 
 # By what a model is to its unit, in an order that puts each after the one that it attaches to.
 MODELS: dict[str, dict[str, str]] = {
     "machine": {
         "GENCLS": "_H D",
-        "GENROU": "Td10 Td20 Tq10 Tq20 _H D xd xq xd1 xq1 xd2 xl S10 S12",
-        "GENSAL": "Td10 Td20 Tq20 _H D xd xq xd1 xd2 xl S10 S12",
+        "GENROE": _ROUND_ROTOR,
+        "GENROU": _ROUND_ROTOR,
+        "GENSAE": _SALIENT_POLE,
+        "GENSAL": _SALIENT_POLE,
     },
     "exciter": {
         "AC8B": "TR kP kI kD Td VPMAX VPMIN KA TA VRMAX VRMIN KC KD KE TE VFEMAX VEMIN "
         "E1 SE1 E2 SE2",
         "ESAC1A": "TR TB TC KA TA VAMAX VAMIN TE KF TF KC KD KE E1 SE1 E2 SE2 VRMAX VRMIN",
-        "ESAC6A": "_ " * 23,
+        "ESAC6A": "TR KA TA TK TB TC VAMAX VAMIN VRMAX VRMIN TE VFELIM KH VHMAX TH TJ KC KD KE "
+        "E1 SE1 E2 SE2",
         "ESDC1A": _DC_EXCITER.format("KF"),
         "ESDC2A": _DC_EXCITER.format("KF"),
         "ESST1A": "UELc VOSc TR VIMAX VIMIN TC TB TC1 TB1 KA TA VAMAX VAMIN VRMAX VRMIN KC KF TF "
@@ -30,17 +35,20 @@ MODELS: dict[str, dict[str, str]] = {
         "E1 SE1 E2 SE2",
         "EXAC4": "TR VIMAX VIMIN TC TB KA TA VRMAX VRMIN KC",
         "EXDC2": _DC_EXCITER.format("KF1"),
-        "EXPIC1": "_ " * 24,
+        "EXPIC1": "TR KA TA1 VR1 VR2 TA2 TA3 TA4 VRMAX VRMIN KF TF1 TF2 EFDMAX EFDMIN KE TE "
+        "E1 SE1 E2 SE2 KP KI KC",
         "EXST1": "TR VIMAX VIMIN TC TB KA TA VRMAX VRMIN KC KF TF",
-        "IEEET1": "TR KA TA VRMAX VRMIN KE TE KF TF _switch E1 SE1 E2 SE2",
+        "IEEET1": "TR KA TA VRMAX VRMIN KE TE KF TF Switch E1 SE1 E2 SE2",
         "IEEET3": "TR KA TA VRMAX VRMIN TE KF TF KP KI VBMAX KE",
         "IEEEX1": _DC_EXCITER.format("KF1"),
-        "SCRX": "TATB TB K TE EMIN EMAX _switch _crowbar",
+        "SCRX": "TATB TB K TE EMIN EMAX CSWITCH rcrfd",
         "SEXS": "TATB TB K TE EMIN EMAX",
     },
     "governor": {
         "GAST": "R T1 T2 T3 AT KT VMAX VMIN Dt",
-        "GGOV1": "_ _ R " + "_ " * 26 + "Tn _ _ _ _ _",
+        "GGOV1": "Rselect Flag R Tpelec maxerr minerr Kpgov Kigov Kdgov Tdgov VMAX VMIN Tact Kturb "
+        "Wfnl Tb Tc Teng Tfload Kpload Kiload Ldref Dm Ropen Rclose Kimw Aset Ka Ta Tn db Tsa Tsb "
+        "Rup Rdown",
         "HYGOV": "R r Tr Tf Tg VELM GMAX GMIN Tw At Dt qNL",
         "IEEEG1": "_bus2 _id2 K T1 T2 T3 UO UC PMAX PMIN T4 K1 K2 T5 K3 K4 T6 K5 K6 T7 K7 K8",
         "IEESGO": "T1 T2 T3 T4 T5 T6 K1 K2 K3 PMAX PMIN",
@@ -49,8 +57,12 @@ MODELS: dict[str, dict[str, str]] = {
     "compensator": {"IEEEVC": "rc xc"},
     "stabiliser": {
         "IEEEST": "MODE busr A1 A2 A3 A4 A5 A6 T1 T2 T3 T4 T5 T6 KS LSMAX LSMIN VCU VCL",
+        "PSS2A": "MODE busr MODE2 busr2 M N Tw1 Tw2 T6 Tw3 Tw4 T7 KS2 KS3 T8 T9 KS1 T1 T2 T3 T4 "
+        "VSTMAX VSTMIN",
+        "STAB1": "KT T T1T3 T3 T2T4 T4 HLIM",
         "ST2CUT": "MODE busr MODE2 busr2 K1 K2 T1 T2 T3 T4 T5 T6 T7 T8 T9 T10 LSMAX LSMIN VCU VCL",
     },
+    "static var compensator": {"CSVGN1": "K T1 T2 T3 T4 T5 RMIN VMAX VMIN CBASE"},
     "converter": {
         "REGCA1": "Lvplsw Tg Rrpwr Brkpt Zerox Lvpl1 Volim Lvpnt1 Lvpnt0 Iolim Tfltr Khv Iqrmax "
         "Iqrmin Accel",
@@ -86,11 +98,9 @@ PARENTS = {
     "pitch control": ("rotor", "rea"),
     "torque control": ("pitch control", "rep"),
 }
-# The model that stands in, and how it differs.
-SUBSTITUTES = {
-    "GENSAL": ("GENROU", "with X'q = Xq, and saturation on both axes"),
-    "SCRX": ("SEXS", "with the same gains and limits, but not fed from the bus"),
-    "ESAC6A": ("SEXS", "with typical parameters in place of the file's"),
-    "EXPIC1": ("SEXS", "with typical parameters in place of the file's"),
-    "GGOV1": ("TGOV1", "with the file's droop and rating, and otherwise typical parameters"),
-}
+# What a DYR record means where ANDES's own files, with the same model, mean something else.
+PSSE_FORM = {name: {"by_power": 1} for name in MODELS["machine"]}
+PSSE_FORM |= {name: {"at_terminals": 1} for name in ("IEEEST", "ST2CUT", "PSS2A")}
+PSSE_FORM["EXDC2"] = {"bus_fed": 1}
+LOAD_MODEL = "IEELAL"
+LOAD_PARAMETERS = "a1 a2 a3 a4 a5 a6 a7 a8 n1 n2 n3 n4 n5 n6"

@@ -1,0 +1,72 @@
+"""Finds the value that a power or voltage command changes, or says why there is none."""
+
+from typing import Any, Literal
+
+from grids.dynamics.parts import LoadedCase
+from grids.network import Array
+
+Kind = Literal["pref", "vref"]
+_GROUPS = {"pref": "TurbineGov", "vref": "Exciter"}
+_INFINITE = 1e9  # 2H in seconds, from which a machine stands for an infinite bus
+
+
+class NoSetpoint(Exception):
+    """The message completes "the command cannot act, because"."""
+
+
+class Setpoints:
+    """Powers are in pu of the system's base. A machine with no governor has its power set."""
+
+    def __init__(self, case: LoadedCase) -> None:
+        self._case = case
+        self._controls: dict[tuple[str, Any], tuple[Any, int]] = {
+            (kind, machine): (model, position)
+            for kind, group in _GROUPS.items()
+            for model in case.system.groups[group].models.values()
+            for key in {"syn", "syn2"} & model.idx_params.keys()
+            for position, machine in enumerate(getattr(model, key).v)
+            if model.u.v[position]
+        }
+        self._initial: dict[tuple[int, int], float] = {}
+        self._changes: dict[tuple[int, int], dict[str, float]] = {}
+
+    def adjust(self, generator: str, kind: Kind, change: float) -> None:
+        """Set a reference to its initial value plus `change`. Two shafts of one turbine add up."""
+        values, position = self._find(generator, kind)
+        key = (id(values), position)
+        changes = self._changes.setdefault(key, {})
+        changes[generator] = change
+        values[position] = self._initial.setdefault(key, values[position]) + sum(changes.values())
+
+    def refusals(self) -> dict[str, str]:
+        """Return why, for each command channel of a generator that cannot act."""
+        reasons = {}
+        kinds: dict[str, Kind] = {"power": "pref", "voltage": "vref"}
+        for generator in self._case.network.generators:
+            for quantity, kind in kinds.items():
+                try:
+                    self._find(generator.name, kind)
+                except NoSetpoint as reason:
+                    reasons[f"{generator.name}.{quantity}"] = str(reason)
+        return reasons
+
+    def _find(self, generator: str, kind: Kind) -> tuple[Array, int]:
+        group, index = self._case.devices[generator]
+        model = self._case.system.groups[group].idx2model(index)
+        position = model.idx2uid(index)
+        what = "power" if kind == "pref" else "voltage"
+        if group == "StaticGen":
+            raise NoSetpoint(f"{generator} has no dynamic model, or is out of service")
+        if (kind, index) in self._controls and group == "SynGen":
+            model, position = self._controls[kind, index]
+        elif group == "SynGen" and model.M.vin[position] >= _INFINITE:
+            raise NoSetpoint(f"{generator} is an infinite bus")
+        elif group == "SynGen" and kind == "vref":
+            raise NoSetpoint(f"{generator} has no exciter")
+        name = getattr(model, "_setpoints", {}).get(kind)
+        synchronous = group == "SynGen" or kind == "vref"
+        if not synchronous or name not in (*model.calls.f_args, *model.calls.g_args):
+            raise NoSetpoint(f"{generator}'s {model.class_name} has no {what} set-point")
+        if hasattr(model, "obeys") and not model.obeys.v[position]:
+            raise NoSetpoint(f"{generator}'s {model.class_name} has no droop, and holds its speed")
+        return getattr(model, name).v, position
