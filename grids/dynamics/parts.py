@@ -78,7 +78,9 @@ def _generators(system: System, devices: Devices) -> list[Generator]:
                 share = float(model.gammap.v[i]) if hasattr(model, "gammap") else 1.0
                 least, most = (share * limit for limit in _power_limits(system, static))
                 on = bool(model.ue.v[i])
-                generators.append(Generator(name, bus, rating, share * power, inertia, on, least, most))
+                generators.append(
+                    Generator(name, bus, rating, share * power, inertia, on, least, most)
+                )
     return generators
 
 

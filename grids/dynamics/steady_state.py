@@ -1,14 +1,22 @@
 """Starts a system's dynamics from its power flow, or says why that cannot be done."""
 
+from typing import Literal
+
 import numpy as np
 
 from grids.dynamics.systems import System
 from grids.network import Array
 from grids.network.errors import listed
 
+# Whether a turbine's power is taken as its torque, or divided by the speed as in PSS/E.
+Swing = Literal["standard", "psse"]
 
-def initialise(system: System) -> None:
+
+def initialise(system: System, swing: Swing = "standard") -> None:
     """Start the dynamics from the power flow. `system.TDS.test_ok` tells if they are steady."""
+    for machine in system.SynGen.models.values():
+        if swing == "psse" and "by_power" in machine.params:
+            machine.by_power.v[:] = 1
     system.TDS.init()
 
 

@@ -99,8 +99,7 @@ PARENTS = {
     "torque control": ("pitch control", "rep"),
 }
 # What a DYR record means where ANDES's own files, with the same model, mean something else.
-PSSE_FORM = {name: {"by_power": 1} for name in MODELS["machine"]}
-PSSE_FORM |= {name: {"at_terminals": 1} for name in ("IEEEST", "ST2CUT", "PSS2A")}
+PSSE_FORM = {name: {"at_terminals": 1} for name in ("IEEEST", "ST2CUT", "PSS2A")}
 PSSE_FORM["EXDC2"] = {"bus_fed": 1}
 LOAD_MODEL = "IEELAL"
 LOAD_PARAMETERS = "a1 a2 a3 a4 a5 a6 a7 a8 n1 n2 n3 n4 n5 n6"

@@ -1,3 +1,4 @@
+# ruff: noqa: RUF012
 """WECC's generic converter and its electrical controls, in pu of the converter's rating."""
 
 from andes.core.service import DeviceFinder
@@ -124,7 +125,9 @@ class REECB1(Diagram):
     def _reactive_current(self, voltage: str, normal: str) -> str:
         self.replace("Vref0", "Vref0 == 0", "sensed")
         error = self.dead_band("band", "Vref0 - sensed", "dbd1", "dbd2")
-        injected = self.injection(self.saturate("support", f"Kqv * {error}", "Iql1", "Iqh1"), normal)
+        injected = self.injection(
+            self.saturate("support", f"Kqv * {error}", "Iql1", "Iqh1"), normal
+        )
         self.constant("control0", f"iq0 - {injected}")
         self.constant("cascaded", "QFLAG * VFLAG")
         self.constant("direct", "QFLAG * (1 - VFLAG)")

@@ -1,3 +1,4 @@
+# ruff: noqa: RUF012
 """Governors and turbines. Their signals are in pu of the turbine's rating."""
 
 from grids.dynamics.models.diagram import SHORTEST, UNLIMITED, Diagram
@@ -71,7 +72,9 @@ class IEESGO(Governor):
     def mechanical_power(self, slip: str) -> str:
         self.remark("T2 is ignored where T1 = T3 = 0", "(T1 + T3 == 0) & (T2 != 0)")
         relay = self.second_order("relay", slip, ("T2", "0"), ("T1 + T3", "T1 * T3"))
-        self.lag("chest", self.limit("valve", f"pref0 / share - K1 * {relay}", "PMIN", "PMAX"), "T4")
+        self.lag(
+            "chest", self.limit("valve", f"pref0 / share - K1 * {relay}", "PMIN", "PMAX"), "T4"
+        )
         self.lag("reheater", "K2 * chest", "T5")
         self.lag("crossover", "K3 * reheater", "T6")
         return "(1 - K2) * chest + (1 - K3) * reheater + crossover"
@@ -174,7 +177,9 @@ class GGOV1(Governor):
         error = f"(Ldref / Kturb + Wfnl - {self.lag('exhaust', heat, 'Tfload')})"
         limit = self._tracking_pi("fsrt", error, "Kpload", "Kiload", "0")
         self.constant("full", "maximum(fsr, 1)")
-        return self.signal("load_limit", f"{self.saturate('capped', limit, upper='full')} + unlimited")
+        return self.signal(
+            "load_limit", f"{self.saturate('capped', limit, upper='full')} + unlimited"
+        )
 
     def _acceleration_limiter(self, slip: str) -> str:
         """The fuel rises no faster than Ka (Aset - acceleration). PSS/E does this step by step."""

@@ -27,7 +27,6 @@ def _unwrapped(phasor: str) -> str:
 class GENCLS(synchronous.GENCLS):
     def __init__(self, system: Any, config: Any) -> None:
         super().__init__(system, config)
-        _swing(self)
         self.delta0.v_str = f"u * {_unwrapped('_E')}"
 
 

@@ -1,3 +1,4 @@
+# ruff: noqa: RUF012
 """WECC's generic plant control, in pu of the converter's rating."""
 
 from functools import partial

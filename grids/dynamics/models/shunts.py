@@ -1,3 +1,4 @@
+# ruff: noqa: RUF012
 """What draws power by its bus's voltage: a static var compensator, and loads."""
 
 from typing import Any

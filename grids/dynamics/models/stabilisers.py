@@ -1,3 +1,4 @@
+# ruff: noqa: RUF012
 """Power system stabilisers. Their inputs are in pu of the machine's rating."""
 
 from grids.dynamics.models.diagram import SHORTEST, UNLIMITED, Diagram
@@ -117,7 +118,9 @@ class STAB1(Stabiliser):
     def output(self) -> str:
         signal = self.washout("reset", "omega - 1", "KT * T", "T")
         signal = self.lead_lag("first", signal, "T1T3 * T3", "T3")
-        return self.saturate("vss", self.lead_lag("second", signal, "T2T4 * T4", "T4"), "-HLIM", "HLIM")
+        return self.saturate(
+            "vss", self.lead_lag("second", signal, "T2T4 * T4", "T4"), "-HLIM", "HLIM"
+        )
 
 
 class PSS2A(Stabiliser):

@@ -1,3 +1,4 @@
+# ruff: noqa: RUF012
 """The mechanical side of WECC's generic wind turbine, in pu of the converter's rating."""
 
 from math import pi
@@ -123,7 +124,9 @@ class WTTQA1(Diagram):
         self.link("wg", "RenGovernor", "rego", state=True)
         self.link("Pref", "RenExciter", "ree")
         self.constant("scale", "where(Tn > 0, Sn / Tn, 1)")
-        power = self.lag("power", f"{self.link('Pe', 'RenGen', 'reg')} * sys_mva / Sn * scale", "Tp")
+        power = self.lag(
+            "power", f"{self.link('Pe', 'RenGen', 'reg')} * sys_mva / Sn * scale", "Tp"
+        )
         self.lag("speed", self.table("curve", power, _POWERS, _SPEEDS), "Twref")
         self.constant("speed0", "speed")
         self.contribute(self.link("wref", "RenPitch", "rep"), "speed - speed0")

@@ -240,6 +240,10 @@ class _Scalar(ast.NodeTransformer):
                 for condition, value in reversed(list(zip(conditions, values, strict=True))):
                     result = ast.IfExp(condition, value, result)
                 return result
+            case "logical_or.reduce", [ast.Tuple(conditions)]:
+                return ast.BoolOp(ast.Or(), conditions)
+            case "logical_and.reduce", [ast.Tuple(conditions)]:
+                return ast.BoolOp(ast.And(), conditions)
             case _, [left, right] if name in _COMPARISONS:
                 return _parse(f"({ast.unparse(left)}) {_COMPARISONS[name]} ({ast.unparse(right)})")
         if name != "abs" and name not in _NUMPY:

@@ -1,3 +1,4 @@
+# ruff: noqa: RUF012
 """Exciters with an alternator and a rectifier: TE dVE/dt = VR - VFE, and EFD = VE FEX."""
 
 from grids.dynamics.models.curves import rectified
@@ -72,7 +73,7 @@ class ESAC6A(_Alternator):
         excess = self.saturate("vh", "KH * (vfe - VFELIM)", "0", "VHMAX")
         feedback = self.lead_lag("limiter", excess, "TJ", "TH")
         error = self.error(f"(vfe + {feedback}) / KA")
-        amplified = self.lead_lag("amplifier", f"KA * {error}", "TK", "TA")
+        amplified = self.lead_lag("gain", f"KA * {error}", "TK", "TA")
         compensated = self.limited_lead_lag("compensator", amplified, "TC", "TB", "VAMIN", "VAMAX")
         limited = self.limit("va", compensated, "VAMIN", "VAMAX")
         return self.limit("vr", f"{limited} - {feedback}", "VRMIN * v", "VRMAX * v")

@@ -1,3 +1,4 @@
+# ruff: noqa: RUF012
 """Exciters with a DC machine: TE dE/dt = VR - (KE + SE(E)) E."""
 
 from typing import ClassVar

@@ -1,3 +1,4 @@
+# ruff: noqa: RUF012
 """Exciters whose field voltage comes from a controlled rectifier."""
 
 from grids.dynamics.models.curves import rectified
@@ -99,7 +100,9 @@ class ESST3A(Exciter):
     def field_voltage(self) -> str:
         supply, feedback = self.supply(), self.saturate("vg", "KG * vf", upper="VGMAX")
         error = self.error(f"(vf0 / {supply} / KM + {feedback}) / KA")
-        error = self.lead_lag("compensator", self.limit("input", error, "VIMIN", "VIMAX"), "TC", "TB")
+        error = self.lead_lag(
+            "compensator", self.limit("input", error, "VIMIN", "VIMAX"), "TC", "TB"
+        )
         outer = self.limited_lag("vr", f"KA * {error}", "TA", "VRMIN", "VRMAX")
         inner = self.limited_lag("vm", f"KM * ({outer} - {feedback})", "TM", "VMMIN", "VMMAX")
         return f"{supply} * {inner}"
@@ -117,7 +120,9 @@ class ESST4B(Exciter):
         self.constant("vm0", f"vf0 / {supply}")
         self.constant("vr0", f"{feedback} + where((KIM == 0) & (KPM != 0), vm0 / KPM, 0)")
         error = self.error("where((KIR == 0) & (KPR != 0), vr0 / KPR, 0)")
-        outer = self.lag("va", self.pi("vr", error, ("KPR", "KIR"), ("VRMIN", "VRMAX"), "vr0"), "TA")
+        outer = self.lag(
+            "va", self.pi("vr", error, ("KPR", "KIR"), ("VRMIN", "VRMAX"), "vr0"), "TA"
+        )
         inner = self.pi("vm", f"{outer} - {feedback}", ("KPM", "KIM"), ("VMMIN", "VMMAX"), "vm0")
         return f"{supply} * {inner}"
 
@@ -166,4 +171,6 @@ class EXPIC1(Exciter):
         self.remark("TA3 is ignored where TA2 = TA4 = 0", "(TA2 + TA4 == 0) & (TA3 != 0)")
         filtered = self.second_order("filter", regulated, ("TA3", "0"), ("TA2 + TA4", "TA2 * TA4"))
         self.drive("vr", self.limit("filtered", filtered, "VRMIN", "VRMAX"))
-        return self.drive("efd", f"{self.limit('e0', f'vr * {supply}', 'EFDMIN', 'EFDMAX')} - {load}")
+        return self.drive(
+            "efd", f"{self.limit('e0', f'vr * {supply}', 'EFDMIN', 'EFDMAX')} - {load}"
+        )
