@@ -63,7 +63,8 @@ class Stabiliser(Diagram):
         self.link("v", "Bus", "bus")
         lower = self.constant("lowest", f"where(VCL == 0, -{UNLIMITED}, {centre} + VCL)")
         upper = self.constant("highest", f"where(VCU == 0, {UNLIMITED}, {centre} + VCU)")
-        return f"{self.cut_off('band', 'v', lower, upper)} * {self.saturate('vss', u, 'LSMIN', 'LSMAX')}"
+        within = self.cut_off("band", "v", lower, upper)
+        return f"{within} * {self.saturate('vss', u, 'LSMIN', 'LSMAX')}"
 
 
 class IEEEST(Stabiliser):
@@ -94,7 +95,7 @@ class IEEEST(Stabiliser):
 
 
 class ST2CUT(Stabiliser):
-    """Two lagged inputs, a washout and three lead-lags. VCU and VCL count from the first voltage."""
+    """Two lagged inputs, a washout and three lead-lags. VCU and VCL count from V at 0 s."""
 
     REFERENCES, CHOICES = _TWO_REMOTE, {"MODE": _INPUTS, "MODE2": _INPUTS}
     DEFAULTS = _OUTPUT | {"MODE": None, "MODE2": 0, "K1": 1, "K2": 1}

@@ -1,4 +1,3 @@
-# ruff: noqa: RUF012
 """Exciters with an alternator and a rectifier: TE dVE/dt = VR - VFE, and EFD = VE FEX."""
 
 from grids.dynamics.models.curves import rectified
@@ -62,7 +61,7 @@ class EXAC2(_Alternator):
 
 
 class ESAC6A(_Alternator):
-    """VR = KA (1 + s TK) (1 + s TC) / ((1 + s TA) (1 + s TB)) of the error, less a current limit."""
+    """VR = KA (1 + s TK) (1 + s TC) / ((1 + s TA) (1 + s TB)) of the error, less a limiter's."""
 
     DEFAULTS = _ALTERNATOR | {"KA": 536, "TA": 0.086, "TK": 0.18, "TB": 9, "TC": 3}
     DEFAULTS |= {"VAMAX": 75, "VAMIN": -75, "VRMAX": 44, "VRMIN": -36}

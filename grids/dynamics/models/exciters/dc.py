@@ -1,4 +1,3 @@
-# ruff: noqa: RUF012
 """Exciters with a DC machine: TE dE/dt = VR - (KE + SE(E)) E."""
 
 from typing import ClassVar
