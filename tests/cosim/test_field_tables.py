@@ -211,6 +211,7 @@ def test_a_name_in_another_code_page_never_blocks_the_numbers(read, name, encodi
     ("text", "options", "cause"),
     [
         ("Frequency,a.vm\n60.01,1\n60.02,1\n", {}, "no column looks like a time"),
+        ("t,V angle\n0,170.5-\n1,171.5-\n", {}, 'not "170.5-"'),
         ("P,Q\n1,1\n3,1\n2,1\n", {}, "no column looks like a time"),
         (rows("time", [5 * 10**13, 5 * 10**13 + 9]), {}, "--time-unit"),
         (rows("time", [0, 1]), {"time_column": "tiem"}, 'Did you mean "time"'),

@@ -10,7 +10,7 @@ from cosim.formats.recordings.units import scale_of
 from cosim.streams import Array
 
 NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?")
-_WITH_UNIT = re.compile(r"([-+−]?\d[\d.,]*(?:[eE][-+]?\d+)?)\s?([^\d\s]{1,8})")
+_WITH_UNIT = re.compile(r"([-+−]?\d[\d.,]*(?:[eE][-+]?\d+)?)\s?([^\d\s-]{1,8})")
 _WORDS = dict.fromkeys(["", "-", "--", "na", "n/a", "null", "none"], "nan")
 _WORDS |= dict.fromkeys(["#n/a", "#div/0!", "#value!", "#num!"], "nan")
 _WORDS |= dict.fromkeys(["bad", "bad input", "no data", "i/o timeout", "comm fail"], "nan")

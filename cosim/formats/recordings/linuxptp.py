@@ -59,9 +59,7 @@ def read_log(path: Path, text: str, only: str | None = None) -> Recording:
         width = 2 if np.isnan(rows[:, 4]).all() else 3
         channels += [Channel(f"{name}.{quantity}", unit) for quantity, unit in _QUANTITIES[:width]]
         parts.append((ticks, rows[:, 2 : 2 + width] / 1e9, rows[:, 1] < _LOCKED))
-        reading.append(
-            f'The clock "{name}" is {clock.program}\'s, with {1 / own:g} samples a second.'
-        )
+        reading.append(f'The clock "{name}" is {clock.program}\'s, read at {1 / own:g} a second.')
         if own != interval:
             how = (
                 "thinned out, and its adjustment averaged" if own < interval else "missing between"
