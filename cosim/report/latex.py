@@ -61,9 +61,10 @@ def _letter(char: str) -> str:
         return " "
     if char.isascii():
         return char
-    base, *marks = plainer = unicodedata.normalize("NFKD", char)
-    if len(marks) == 1 and marks[0] in _ACCENTS and base.isascii() and base.isalpha():
-        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+    plainer = unicodedata.normalize("NFKD", char)
+    base, mark = plainer[0], plainer[1:]
+    if mark in _ACCENTS and base.isascii() and base.isalpha():
+        return f"\\{_ACCENTS[mark]}{{{base}}}"
     if all(part.isascii() or part in _TEXT for part in plainer):
         return "".join(map(_letter, plainer))
     return f"{UNKNOWN}{ord(char):04X}{{]}}"

@@ -71,7 +71,7 @@ def _scoring(scores: Scores) -> str:
     )
     negatives = []
     if scores.index["twins"]:
-        text += ", if the twin has no alarm within that margin of it"
+        text += ", unless the twin alarms at about the same time"
         negatives.append("the twins over the same time")
     if harmless := sum(row.harmless for row in scores.rows):
         negatives.append(f"the {counted(harmless, 'harmless run')} over their whole length")

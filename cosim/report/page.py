@@ -38,9 +38,13 @@ class Page:
 class Good(str):
     """The text of a table cell that the page tints green."""
 
+    tone = "good"
+
 
 class Bad(str):
     """The text of a table cell that the page tints red."""
+
+    tone = "bad"
 
 
 def write_page(
@@ -62,7 +66,7 @@ def write_page(
     environment.tests["chart"] = lambda item: isinstance(item, Chart)
     environment.tests["table"] = lambda item: isinstance(item, Table)
     environment.filters["cell"] = cell
-    environment.filters["tone"] = lambda value: {Good: "good", Bad: "bad"}.get(type(value), "")
+    environment.filters["tone"] = lambda value: getattr(value, "tone", "")
     text = environment.get_template("page.html").render(
         title=title,
         subtitle=subtitle,

@@ -87,11 +87,12 @@ def _digests(store: Store, row: Row) -> tuple[Digest, Digest | None]:
 def _judges(
     run: Run, row: Row, detectors: Sequence[str], digest: Digest, twin: Digest | None
 ) -> Iterator[tuple[str, Judge]]:
+    recorded = any(facts.get("unlabelled") for facts in run.federates.values())
     for name in detectors:
         if trace := digest.trace(name):
             reach = reaching(row.attacks, run, name)
             theirs = twin.trace(name) if twin else None
-            yield name, Judge(trace, theirs, row.attacks, reach, run.summary["grace_s"])
+            yield name, Judge(trace, theirs, row.attacks, reach, run.summary["grace_s"], recorded)
 
 
 def _add_impact(row: Row, digest: Digest, twin: Digest | None) -> None:

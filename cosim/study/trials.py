@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.results.intervals import Interval, covered
+from cosim.results.twin import slack_at
 from cosim.scoring.attacks import Attack, credit
 from cosim.streams import Array
 from cosim.study.digest import ScoreTrace
@@ -73,7 +74,12 @@ class Judge:
         attacks: Sequence[Attack],
         reach: Collection[int],
         grace: float,
+        recorded: bool = False,
     ) -> None:
+        # A recording's glitches stay where they are, and must not hide the seconds around them.
+        self._slack = grace
+        if recorded:
+            self._slack = slack_at(float(np.median(np.diff(run.time))) if len(run.time) > 1 else 0)
         self._run, self._twin, self._attacks, self._grace = run, twin, attacks, grace
         self._reaching = {number: attacks[number] for number in reach}
         self._during = [self._covered(run.time, attack.spans) for attack in attacks]
@@ -128,12 +134,12 @@ class Judge:
         run, twin = self._run, self._twin
         raised = self._values > threshold
         if twin:
-            # The attack may move a false alarm a little, so one within the grace time is the same.
+            # The attack may move a false alarm a little, so one close to the twin's is the same.
             theirs = twin.time[twin.peak > threshold]
-            nearby = np.searchsorted(theirs, run.time + self._grace, "right")
-            raised &= (nearby == np.searchsorted(theirs, run.time - self._grace, "left"))[:, None]
+            nearby = np.searchsorted(theirs, run.time + self._slack, "right")
+            raised &= (nearby == np.searchsorted(theirs, run.time - self._slack, "left"))[:, None]
         if len(self._attacks) == len(self._reaching) == 1:
-            hits = raised.any(axis=1)
+            hits = np.asarray(raised.any(axis=1))
             began = np.maximum.accumulate(np.where(_onsets(hits), np.arange(len(hits)), 0))
             during = self._during[0] if twin else self._during[0] & self._during[0][began]
             return [raised & during[:, None]]

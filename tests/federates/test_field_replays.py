@@ -47,7 +47,6 @@ def test_a_recordings_own_glitch_is_a_false_alarm_and_no_detection(run, glitchy)
 
 
 def test_a_study_over_a_recording_has_twins_unasked(glitchy, tmp_path):
-    glitchy["grace"] = 1
     (tmp_path / "glitchy.yaml").write_text(json.dumps(glitchy))
     study = {"scenario": str(tmp_path / "glitchy.yaml"), "seeds": 1}
     study["sweep"] = {"federates.attacker.attacks[0].size": [1e-6, 1]}

@@ -40,7 +40,7 @@ def trajectories(r: Reproduction, system: PaperSystem) -> None:
         "trajectories", Table("", list(saved), np.column_stack([*saved.values()])[2::3].tolist())
     )
     # A cluster of one member has no surrogate but itself.
-    errors = [miss if count > 1 else np.inf for count, _, miss in misses]
+    errors = [float(miss) if count > 1 else np.inf for count, _, miss in misses]
     r.claim(
         "Surrogates follow the members of a frequency cluster and of a power cluster",
         "Figures 3a and 3b, taken as within 15%",
