@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim import Block, Detector, Field, Input, SettingError
 from cosim.streams import Array
-from federates.measurement.instruments import UNIFORM_DEVIATION, ErrorLimits
+from federates.measurement.data_sheet import SteadyErrors
 from federates.measurement.phasors import Terminals
 
 
@@ -81,10 +81,7 @@ class PmuConsensus(Detector):
         covariance = covariance + terminals.voltage_noise**2 * y @ y.conj().mT
         self._limit, self._noise = chdtri(4, self.settings.false_alarms), covariance
         self._whiten = np.linalg.inv(np.linalg.cholesky(self._limit * covariance))
-        meta = self.frames.meta
-        limits = ErrorLimits.of_class(meta.get("accuracy_class", 0.0), np.array([False, True]))
-        self._instrument_error = limits.deviation
-        self._model_error = UNIFORM_DEVIATION * meta.get("model_error", 0.0)
+        self._errors, meta = SteadyErrors.stated(self.frames), self.frames.meta
         passing = meta.get("longest_glitch", 0.0) + 2 * meta.get("filter_delay", 0.0)
         self._recent = np.zeros((math.ceil(passing * (self.frames.rate or 0)), len(branches)))
 
@@ -92,7 +89,7 @@ class PmuConsensus(Detector):
         phasors = self._phasors.read(frames)[..., None]
         voltage, current = phasors[:, self._voltages], phasors[:, self._currents]
         residual = current - self._admittances @ voltage
-        if self._instrument_error.any() or self._model_error:
+        if any(self._errors):
             mismatch = self._with_steady_errors(residual[..., 0], voltage, current)
         else:
             mismatch = (np.abs(self._whiten @ residual) ** 2).sum(axis=(2, 3))
@@ -102,14 +99,14 @@ class PmuConsensus(Detector):
 
     def _with_steady_errors(self, residual: Array, voltage: Array, current: Array) -> Array:
         """Return the chi-square over its limit, with errors in proportion to the phasors."""
-        of_voltage, of_current = self._instrument_error
+        of_voltage, of_current, of_branch = self._errors
         y = self._admittances
-        spread = of_voltage * y * voltage.mT
+        by_voltage = of_voltage * y * voltage.mT
         # A wrong impedance misjudges the current that flows through, alike at both ends.
-        through = self._model_error * (y[:, :, :1] / y[:, :1, :1]) * current[:, :, :1]
-        charging = self._model_error * y.sum(axis=2, keepdims=True) * voltage
+        through = of_branch * (y[:, :, :1] / y[:, :1, :1]) * current[:, :, :1]
+        charging = of_branch * y.sum(axis=2, keepdims=True) * voltage
         own = np.abs(of_current * current) ** 2 + np.abs(charging) ** 2
-        covariance = self._noise + spread @ spread.conj().mT + through @ through.conj().mT
+        covariance = self._noise + by_voltage @ by_voltage.conj().mT + through @ through.conj().mT
         (first, cross), (_, second) = np.moveaxis(covariance + own * np.eye(2), (2, 3), (0, 1))
         near, far = np.moveaxis(residual, 2, 0)
         square = second * np.abs(near) ** 2 + first * np.abs(far) ** 2

@@ -61,6 +61,8 @@ class Estimator(Federate):
     def describe(self, channels: Sequence[Channel], rate: float, scored: Sequence[str]) -> None:
         """Describe the outputs. `scored` are the quantities that count towards its error."""
         meta = {key: self.measurements.meta.get(key) for key in ("network", "base_mva")}
+        if model_error := self.measurements.meta.get("model_error"):
+            meta["model_error"] = model_error
         self.estimate = Stream(channels, rate, meta | {"scored": list(scored)})
         self.uncertainty = Stream([Channel(c.name, c.unit) for c in channels], rate)
         self.status = Stream([Channel(c.name) for c in channels], rate)

@@ -49,12 +49,13 @@ class _Observing(Estimator):
     def start(self) -> None:
         from federates.estimation.observer import Observer
 
+        meta = self.measurements.meta
         self._observer = Observer(
             self._model,
             self._step,
             self._readings.noise,
             load_spread=self.settings.load_spread,
-            exact="swing" in self.measurements.meta,
+            exact="swing" in meta and not meta.get("model_error"),
             **self.options(),
         )
 

@@ -4,8 +4,13 @@ import numpy as np
 
 from cosim import SettingError, Stream
 from cosim.streams import Array
+from federates.measurement.data_sheet import SteadyErrors
 from federates.measurement.phasors import Terminals, stated_noise
 from grids.linear.swing import SwingModel
+
+_FASTEST_CHANGE = (
+    2.0  # Hz/s; a faster one is a jump of the angle, which a real PMU reads as frequency
+)
 
 
 class Readings:
@@ -28,11 +33,20 @@ class Readings:
             terminals.current_noise * np.sqrt(seen[whole]),
             terminals.voltage_noise * model.offset[self._summed],
         )
+        errors = SteadyErrors.stated(stream)
+        voltage = np.array([bus.vm * np.exp(1j * bus.va) for bus in network.buses])
+        flows = np.abs(network.currents(voltage, model.topology.branches))
+        carried = np.sqrt(np.bincount(network.ends.ravel(), flows.ravel() ** 2, buses))
+        self.noise[self._summed] = np.hypot(self.noise[self._summed], errors.power * carried[whole])
         self.noise[self._direct] = np.where(
             model.quantities[self._direct] == "freq",
             stated_noise(stream, "frequency_noise", 1e-3),
             stated_noise(stream, "power_noise", 5e-3),
         )
+        real = errors.voltage or stream.meta.get("filter_delay")
+        rocofs = [name.removesuffix("freq") + "rocof" for name in model.names]
+        self._guarded = np.flatnonzero([bool(real) and name in stream for name in rocofs])
+        self._rocof_columns = stream.index(rocofs[output] for output in self._guarded)
         if np.isnan(self.noise).all():
             message = "this has no bus's frequency or power. Read a pmu or a bus-meter."
             raise SettingError("inputs.measurements", message)
@@ -44,4 +58,6 @@ class Readings:
         np.add.at(injections, self._terminals.buses, self._terminals.power(values).real.T)
         outputs[:, self._summed] = injections[self._whole].T
         outputs[:, self._direct] = values[:, self._columns]
+        jumped = np.abs(values[:, self._rocof_columns]) > _FASTEST_CHANGE
+        outputs[:, self._guarded] = np.where(jumped, np.nan, outputs[:, self._guarded])
         return outputs

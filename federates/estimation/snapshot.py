@@ -10,6 +10,7 @@ from pandapower.estimation.state_estimation import StateEstimation
 
 from cosim.streams import Array, wrap_angle
 from federates.estimation.estimates import Status
+from federates.measurement.data_sheet import SteadyErrors
 from federates.measurement.phasors import Terminals
 from grids.network import Network
 from grids.network.topology import Topology
@@ -22,7 +23,11 @@ class SnapshotEstimator:
     ends are taken out of its measured flows, because a pandapower transformer cannot hold them.
     """
 
-    def __init__(self, network: Network, terminals: Terminals, threshold: float) -> None:
+    def __init__(
+        self, network: Network, terminals: Terminals, threshold: float, errors: SteadyErrors
+    ) -> None:
+        self._errors = errors
+        self._voltage_noise = np.hypot(terminals.voltage_noise, errors.voltage)
         self._network, self._terminals, self._threshold = network, terminals, threshold
         self._start = np.array([[bus.vm, np.degrees(bus.va)] for bus in network.buses]).T
         r, x, g, b, tap, shift = np.array(
@@ -56,7 +61,10 @@ class SnapshotEstimator:
         series = power - self._shunts * vm[terminals.buses] ** 2
         measured = np.concatenate([vm, series.real, series.imag])
         flow_noise = np.hypot(terminals.current_noise, terminals.voltage_noise * np.abs(power))
-        noise = np.concatenate([np.full(len(vm), terminals.voltage_noise), flow_noise, flow_noise])
+        # A wrong impedance, or a wrong charging, misjudges a flow just as its instruments do.
+        steady = np.hypot(self._errors.power, self._errors.branch)
+        flow_noise = np.hypot(flow_noise, steady * np.hypot(np.abs(power), np.abs(self._shunts)))
+        noise = np.concatenate([np.full(len(vm), self._voltage_noise), flow_noise, flow_noise])
         flowing &= live[terminals.buses]
         usable = np.concatenate([np.isfinite(vm) & live, flowing, flowing])
         solved = self._solve(parts, inside, measured, noise, usable) if flowing.any() else None
@@ -133,5 +141,5 @@ class SnapshotEstimator:
         residuals = (measured / noise)[kept] - fitted[0]
         freedom = kept.sum() - np.sum(inverse * (fitted[1:] - fitted[0])) / nudge
         variance *= max(1.0, residuals @ residuals / max(freedom, 1))
-        variance[buses : 2 * buses] += terminals.voltage_noise**2
+        variance[buses : 2 * buses] += self._voltage_noise**2
         return states[0].reshape(3, buses), np.sqrt(variance).reshape(3, buses)

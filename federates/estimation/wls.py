@@ -7,6 +7,7 @@ import numpy as np
 from cosim import Block, Channel, Field, Hertz, Quality, SettingError
 from federates.estimation.base import Estimator, Wary
 from federates.estimation.estimates import Change, Estimate
+from federates.measurement.data_sheet import SteadyErrors
 from federates.measurement.phasors import Terminals
 from grids.linear.swing import injections
 from grids.network.topology import Topology
@@ -49,7 +50,10 @@ class WlsEstimator(Estimator, Wary):
     def start(self) -> None:
         from federates.estimation.snapshot import SnapshotEstimator
 
-        self._solver = SnapshotEstimator(self.network, self._terminals, self.settings.threshold)
+        errors = SteadyErrors.stated(self.measurements)
+        self._solver = SnapshotEstimator(
+            self.network, self._terminals, self.settings.threshold, errors
+        )
 
     def step(
         self, measurements: Block, breakers: Block, alarms: Sequence[Block]

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.streams import Array
-from federates.detection.integrity.accuracy import Accuracy
 from federates.detection.integrity.laws import Equation
+from federates.measurement.data_sheet import Accuracy
 from federates.measurement.instruments import UNIFORM_DEVIATION, ErrorLimits
 from federates.measurement.phasors import Phasors
 

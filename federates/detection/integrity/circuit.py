@@ -3,9 +3,9 @@
 import numpy as np
 
 from cosim.streams import Array
-from federates.detection.integrity.accuracy import Accuracy
 from federates.detection.integrity.calibration import Calibration, Innovation
 from federates.detection.integrity.laws import Equation, Law, equations
+from federates.measurement.data_sheet import Accuracy
 from federates.measurement.phasors import Phasors
 
 _LEARNING_LIMIT = 4.0**2  # chi-square above which a window teaches nothing

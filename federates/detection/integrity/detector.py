@@ -19,13 +19,13 @@ from cosim import (
 )
 from cosim.streams import TIME_TOLERANCE, Array
 from cosim.units import Fraction
-from federates.detection.integrity.accuracy import Accuracy
 from federates.detection.integrity.blame import PHASOR_TESTS, Blame
 from federates.detection.integrity.breakers import BreakerTest
 from federates.detection.integrity.circuit import Circuit
 from federates.detection.integrity.clocks import USUAL_WANDER, ClockReports, turned_back
 from federates.detection.integrity.frequency import FrequencyTest
 from federates.grid.streams import channels
+from federates.measurement.data_sheet import Accuracy
 from federates.measurement.instruments import WORST_CLASS
 from federates.measurement.phasors import Phasors
 

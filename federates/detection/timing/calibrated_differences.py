@@ -8,12 +8,12 @@ import numpy as np
 
 from cosim import Block, Stream
 from cosim.streams import Array, wrap_angle
-from federates.detection.integrity.accuracy import Accuracy
 from federates.detection.integrity.breakers import BreakerTest
 from federates.detection.integrity.calibration import Covariance
 from federates.detection.integrity.circuit import Circuit
 from federates.detection.integrity.clocks import turned_back
 from federates.detection.timing.phase_differences import BAD_DATA_LIMIT, Differences
+from federates.measurement.data_sheet import Accuracy
 from federates.measurement.phasors import Phasors
 
 _LARGEST_VARIANCE = 0.2**2  # rad²; a link that is less sure than this has no usable angle

@@ -19,7 +19,6 @@ from cosim import (
 )
 from cosim.streams import TIME_TOLERANCE, Array, wrap_angle
 from cosim.units import Fraction
-from federates.detection.integrity.accuracy import Accuracy, has_steady_errors
 from federates.detection.integrity.clocks import ClockReports
 from federates.detection.timing.alignment import Alignment
 from federates.detection.timing.base import SignalReader, clock_targets
@@ -27,6 +26,7 @@ from federates.detection.timing.calibrated_differences import CalibratedDifferen
 from federates.detection.timing.kalman import ClockFilter, SignatureSearch
 from federates.detection.timing.phase_differences import Differences, PhaseDifferences
 from federates.grid.streams import channels, interleaved
+from federates.measurement.data_sheet import Accuracy, SteadyErrors
 from federates.measurement.phasors import Phasors, stated_noise
 
 if TYPE_CHECKING:
@@ -119,7 +119,7 @@ class TimeError(Detector):
 
     def _links(self) -> PhaseDifferences | CalibratedDifferences:
         frames, model = self.frames, self._believed_model()
-        if has_steady_errors(frames):
+        if any(SteadyErrors.stated(frames)):
             accuracy = Accuracy.stated(frames)
             # Errors that are normal with this deviation count as uniform ones of the same variance.
             model_error = np.hypot(accuracy.model_error, 3**0.5 * self.settings.parameter_error)

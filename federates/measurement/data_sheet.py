@@ -2,8 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from cosim import Stream
+from federates.measurement.instruments import UNIFORM_DEVIATION, ErrorLimits
 
 # What is assumed of a stream that does not say, such as a recording.
 USUAL_CLASS, USUAL_MODEL_ERROR = 0.5, 0.03
@@ -11,13 +15,29 @@ _USUAL_VOLTAGE_NOISE, _USUAL_CURRENT_NOISE = 1e-3, 5e-3
 _BEST_CLASS = 0.1  # no instrument transformer is taken to be exact
 
 
-def has_steady_errors(frames: Stream) -> bool:
-    """Return whether a stream says that its instruments or its line data are not exact."""
-    return bool(frames.meta.get("accuracy_class") or frames.meta.get("model_error"))
+class SteadyErrors(NamedTuple):
+    """Relative standard deviations of the errors that a stream states. Unstated ones are 0."""
+
+    voltage: float
+    current: float
+    branch: float  # of each r, x and b
+
+    @classmethod
+    def stated(cls, frames: Stream) -> "SteadyErrors":
+        is_current = np.array([False, True])
+        limits = ErrorLimits.of_class(frames.meta.get("accuracy_class", 0.0), is_current)
+        voltage, current = limits.deviation.tolist()
+        return cls(voltage, current, UNIFORM_DEVIATION * frames.meta.get("model_error", 0.0))
+
+    @property
+    def power(self) -> float:
+        return math.hypot(self.voltage, self.current)
 
 
 @dataclass(frozen=True)
 class Accuracy:
+    """What to allow for in a stream, where the unstated is taken to be as usual in the field."""
+
     accuracy_class: float
     model_error: float  # the most by which an r, x or b is wrong, as a fraction
     voltage_noise: float  # pu, of each of a phasor's two parts
