@@ -114,12 +114,14 @@ def _float(header: list[str], rows: list[list[str]], caption: str, label: str | 
     kind = "table*" if sum(min(w, _LONGEST_CELL) + 3 for w in widths) > _COLUMN_WIDTH else "table"
 
     def line(row: list[str]) -> str:
-        return " & ".join(map(_cell, row)) + r" \\"
+        ragged = (r"\raggedright " * (width > _LONGEST_CELL) for width in widths)
+        cells = (start + _cell(text) for start, text in zip(ragged, row, strict=True))
+        return " & ".join(cells) + r" \tabularnewline"
 
     lines = [
         rf"\begin{{{kind}}}[tp]",
         rf"\caption{{{escape(caption)}}}" + (rf"\label{{tab:{label}}}" if label else ""),
-        r"\centering\footnotesize",
+        r"\smallskip\centering\footnotesize",
         r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         rf"\begin{{tabular}}{{{columns or 'l'}}}",
         r"\hline",

@@ -26,9 +26,12 @@ def page(run: Run) -> Page:
     notes = [[name, note] for name in facts for note in facts[name]["notes"]]
     tables = [attack_table(run), detector_table(run), Table("Notes", ["Federate", "Note"], notes)]
     compared = side_by_side(run)
+    # The impact and its first chart come before the detectors, and the other charts after them.
+    opening = 1 + sum(not isinstance(item, Chart) for item in compared)
     sections = [
-        Section("What happened to the grid", compared),
+        Section("What happened to the grid", compared[:opening]),
         Section("Detection" if compared else "", [table for table in tables if table.rows]),
+        Section("Side by side", compared[opening:]),
         Section("Where", _diagrams(run)),
         Section("True and reported", signals.attack_charts(run)),
         Section("Detector scores", [signals.score_chart(run, name) for name in run.detectors]),

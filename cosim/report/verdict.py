@@ -29,7 +29,7 @@ def verdict(run: Run) -> tuple[str, str]:
         )
     elif run.status != "completed":
         sentences.append(f"The run is incomplete ({run.status}): {summary['cause']}")
-    sentences += variants.what_happened(run)
+    sentences += (on_the_grid := variants.what_happened(run))
     attacks, false = fates(run), sum(s["false_alarms"] for s in scores.values())
     caught = sum(fate.caught for fate in attacks)
     unlabelled = _unlabelled(run)
@@ -54,7 +54,8 @@ def verdict(run: Run) -> tuple[str, str]:
     judged = scores and not unlabelled
     bad = run.status != "completed" or (judged and (false or caught < len(attacks)))
     text = " ".join(sentence.rstrip(".") + "." for sentence in sentences)
-    return text, "bad" if bad else "good" if judged else "neutral"
+    # Detecting every attack is not good news by itself where the grid's fate is known.
+    return text, "bad" if bad else "good" if judged and not on_the_grid else "neutral"
 
 
 def attack_table(run: Run) -> Table:
@@ -62,29 +63,30 @@ def attack_table(run: Run) -> Table:
     detectors, rows = list(run.summary["detectors"]), []
     for fate in fates(run):
         attack = fate.attack
-        what = f"{attack.federate}: {attack.kind}" if attack.kind else attack.federate
-        cells = [_cell(attack, fate.results.get(name)) for name in detectors]
+        what = ": ".join(dict.fromkeys(filter(None, (attack.federate, attack.kind))))
+        cells = [_cell(attack, fate.results.get(name), len(detectors) > 2) for name in detectors]
         rows.append(
             [what, listed(attack.targets, 2), f"{attack.start:.0f}–{attack.end:.0f}", *cells]
         )
     caption = (
-        "Each cell gives the delay to the first alarm. An attack is named if an alarm is on one of "
-        "its targets. A dash means that it cannot reach that detector's inputs."
+        "Each cell gives the delay to the first alarm and, in brackets, how many of the attack's "
+        "targets were named. A dash means that it cannot reach that detector's inputs."
     )
     columns = ["Attack", "Target", "When (s)", *detectors]
     return Table("Attacks", columns, rows, caption if detectors else "")
 
 
-def _cell(attack: Attack, result: Result | None) -> str | None:
+def _cell(attack: Attack, result: Result | None, terse: bool) -> str | None:
     if result is None:
         return None
     if result.delay is None:
         return Bad("missed")
-    after = f"after {result.delay:.3g}\u00a0s"
+    text, count = f"{result.delay:.3g}\u00a0s", len(attack.targets)
+    if not terse:
+        text = f"{'named' if result.named else 'detected'} after {text}"
     if not result.named:
-        return Good(f"detected {after}, blaming {result.blamed}")
-    count = len(attack.targets)
-    return Good(f"named {after}" + f" ({result.named} of {count})" * (count > 1))
+        return Good(f"{text}, blaming {result.blamed}")
+    return Good(text + f" ({result.named} of {count})" * (count > 1))
 
 
 def _unlabelled(run: Run) -> bool:
