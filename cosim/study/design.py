@@ -19,7 +19,8 @@ from cosim.streams import plain
 from cosim.study import guests, provenance
 from cosim.study.draws import Draw, Draws
 from cosim.study.file import StudyFile
-from cosim.study.points import Point, PointMaker, hashed
+from cosim.study.making import PointMaker
+from cosim.study.points import Point, hashed
 from cosim.study.reading import read as read
 
 
@@ -179,10 +180,18 @@ class Design(Validator):
             changes += [(key, ("cases", case, "set", key)) for key in study.cases[case].set]
         changes += [(key, ("sweep", key, i)) for key, i in zip(study.sweep, choice, strict=True)]
         document, origin = self._scenario(source)
+        # Guests are wired like the detectors that these changes add, and have settings too.
+        for_guests = []
         for key, place in changes:
-            scenario.override(document, key_path(key), self._part(place))
+            path = key_path(key)
+            if self._guests and guests.is_absent(path, document):
+                for_guests.append((path, place))
+            else:
+                scenario.override(document, path, self._part(place))
         for use in self._guests:
             guests.add_detector(document, use)
+        for path, place in for_guests:
+            scenario.override(document, path, self._part(place))
         return self.maker.make(document, labels, origin, *self._draws(case), self._seeds)
 
     def _part(self, path: KeyPath) -> Document:

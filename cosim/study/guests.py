@@ -1,10 +1,17 @@
 """Adds a user's detector to a study's scenario, wired like the detectors that are there."""
 
-from cosim.errors import InputError, Problem
+from cosim.errors import InputError, KeyPath, Problem
 from cosim.federate import Port, declared
 from cosim.scenario import documents, registry
 from cosim.scenario.documents import Document
 from cosim.scenario.file import Scenario
+
+
+def is_absent(path: KeyPath, document: Document) -> bool:
+    """Say whether a path names a setting of a federate that the scenario does not have."""
+    federates = document.data.get("federates")
+    setting = len(path) > 2 and path[0] == "federates" and path[2] != "use"
+    return setting and isinstance(federates, dict) and path[1] not in federates
 
 
 def add_detector(document: Document, use: str | type) -> None:

@@ -21,11 +21,13 @@ from cosim.scenario import documents
 from cosim.scenario.documents import Document
 from cosim.scenario.plan import Plan
 from cosim.scoring.detection import exposure
-from cosim.streams import Block, plain
+from cosim.streams import Block, Stream, plain
 from cosim.study import causality, digest, offline
 from cosim.study.shipping import Parcel
 
 _ALWAYS_KEPT = (".scores", ".alarms", ".labels")
+# Beside kept streams: the description of the grid that a detector is given.
+GRID_FILE = "grid.json"
 
 
 @dataclass
@@ -41,6 +43,8 @@ class Job:
     # By detector, how many probes test its causality, and the streams that it reads.
     probes: dict[str, int] = field(default_factory=dict)
     reads: dict[str, list[str]] = field(default_factory=dict)
+    # The stream that `context.grid` describes.
+    grid: str | None = None
     # Detectors that are left out, because their results are known.
     skipped: list[str] = field(default_factory=list)
     # Files of an earlier run, over which the `rescored` detectors are stepped with no simulation.
@@ -102,7 +106,8 @@ def _document(job: Job, scenario: dict[str, Any]) -> Document:
         federates[name]["use"] = pickle.loads(pickled)
     for name in job.skipped:
         federates[name]["enabled"] = False
-    needed = (stream for name in (*job.probes, *job.learners) for stream in job.reads[name])
+    needed = [stream for name in (*job.probes, *job.learners) for stream in job.reads[name]]
+    needed += [job.grid] if job.grid and (needed or job.kept) else []
     document.data["record"] = sorted({*scenario["record"], *job.kept, *needed})
     return document
 
@@ -123,16 +128,24 @@ def _simulate(job: Job, document: Document, folder: Path) -> Finished:
     run = runner.execute(
         document, folder, training=training, progress=_Discreet(folder), twin=False
     )
-    needed = run.status in WHOLE and (job.learners or job.probes)
-    return _gathered(job, run, Plan(document, training=training) if needed else None)
+    if run.status not in WHOLE:
+        return _gathered(job, run, None)
+    grid = run.describe(job.grid) if job.grid and job.grid in run.streams else None
+    again = dict.fromkeys([*job.learners, *job.probes])
+    plan = offline.DetectorPlan(document, run, again, grid, training) if again else None
+    finished = _gathered(job, run, plan)
+    if job.kept:
+        finished.files[GRID_FILE] = json.dumps(grid and grid.to_json()).encode()
+    return finished
 
 
 def _rescore(job: Job, document: Document, folder: Path) -> Finished:
     write_files(folder, job.stored)
     (folder / "logs").mkdir()
-    plan = Plan(document, training=bool(job.learners))
-    plan.context.folder = folder
-    finished = _gathered(job, offline.score(plan, folder, job.rescored), plan)
+    run, described = Run(folder), json.loads(job.stored[GRID_FILE])
+    grid = Stream.from_json(described) if described else None
+    plan = offline.DetectorPlan(document, run, job.rescored, grid, bool(job.learners))
+    finished = _gathered(job, offline.score(plan, run), plan)
     for name in job.stored:
         if name.startswith("streams/"):
             finished.files.pop(name, None)
@@ -152,7 +165,6 @@ def _gathered(job: Job, run: Run, plan: Plan | None) -> Finished:
         examples = {name: _examples(plan, name, run) for name in job.learners if plan}
         files[digest.FILE] = digest.pack(run, examples)
     if plan and job.probes:
-        plan.context.folder = folder
         summary["causality"] = {
             name: causality.check(plan, run, name, count) for name, count in job.probes.items()
         }

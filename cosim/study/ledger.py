@@ -17,7 +17,7 @@ from cosim.results import WHOLE
 from cosim.runtime.progress import Progress
 from cosim.study import merging
 from cosim.study.dispatch import Workers
-from cosim.study.job import Finished, Job
+from cosim.study.job import GRID_FILE, Finished, Job
 from cosim.study.orders import Order, Recipe
 from cosim.study.points import hashed
 from cosim.study.shipping import Parcel
@@ -231,5 +231,5 @@ def _reuse(stored: _Stored, order: Order, wanted: Recipe) -> _Reuse | None:
 
 def _files_to_rescore(folder: Path, streams: Collection[str]) -> dict[str, bytes]:
     paths = [p for p in folder.glob("streams/*") if p.stem in streams or p.stem.endswith(".labels")]
-    paths += [folder / "summary.json", folder / "attacks.csv"]
+    paths += [folder / "summary.json", folder / "attacks.csv", *folder.glob(GRID_FILE)]
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cosim.study import digest
+from cosim.study.job import GRID_FILE
 
 # The parts of a summary that have an entry for each detector.
 _BY_DETECTOR = ("federates", "detectors", "causality")
@@ -33,6 +34,7 @@ def merged(
         "alarms.csv": _alarms(earlier, known, new.get("alarms.csv", b""), order),
         digest.FILE: _digest(earlier, outdated, new.get(digest.FILE)),
     }
+    files |= {path.name: path.read_bytes() for path in earlier.glob(GRID_FILE)}
     streams = [p for p in earlier.glob("streams/*") if p.name.partition(".")[0] in known]
     taken = {f"streams/{path.name}" for path in streams}
     return {name: data for name, data in new.items() if name not in taken} | files, streams

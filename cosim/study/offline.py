@@ -1,27 +1,55 @@
 """Steps a detector over the streams of a finished run, exchange by exchange as in the run."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, replace
-from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cosim.errors import ContractError
-from cosim.federate import Federate
+from cosim.federate import Context, Federate
 from cosim.formats import packing
 from cosim.formats.text import write_csv, write_json
 from cosim.results import Run, intervals
 from cosim.results.storage import Spools
 from cosim.runtime.host import window_of
-from cosim.runtime.recorder import recorded_streams
 from cosim.runtime.stepper import Stepper
+from cosim.scenario.documents import Document
+from cosim.scenario.file import Scenario
 from cosim.scenario.plan import Plan, connect, set_up
+from cosim.scenario.wiring import Graph
 from cosim.scoring.detection import score_run
 from cosim.streams import TIME_TOLERANCE, Block, Stream, Window, plain
 
 # The span of one exchange, and the blocks that were delivered in it, by stream.
 Exchange = tuple[Window, Mapping[str, Block]]
+
+
+class DetectorPlan(Plan):
+    """A plan in which only some detectors are set up, on the streams that a run recorded.
+
+    So the grid is not even built. `grid` describes its first stream, as `context.grid` does.
+    """
+
+    def __init__(
+        self,
+        document: Document,
+        run: Run,
+        detectors: Iterable[str],
+        grid: Stream | None,
+        training: bool,
+    ) -> None:
+        self.scenario = Scenario(document)
+        self.header = header = self.scenario.header
+        self.graph = Graph(self.scenario)
+        self.context = Context(
+            header.seed, header.duration, header.exchange, grid, run.folder, training=training
+        )
+        self.federates = {}
+        self.streams = {name: run.describe(name) for name in run.streams}
+        for name in detectors:
+            self._set_up(name)
+            self._connect(name)
 
 
 def recorded(plan: Plan, run: Run, detector: str) -> Iterator[Exchange]:
@@ -60,15 +88,13 @@ def stepped(plan: Plan, federate: Federate, inputs: Iterable[Exchange]) -> Itera
             federate.close()
 
 
-def score(plan: Plan, folder: Path, detectors: Sequence[str]) -> Run:
-    """Add these detectors of a plan to the run in a folder, in place of those that it had."""
-    run = Run(folder)
-    streams = recorded_streams(plan)
-    own = {name: one for name, one in streams.items() if name.partition(".")[0] in detectors}
+def score(plan: DetectorPlan, run: Run) -> Run:
+    """Add the plan's detectors to a run's folder, and take out those that it has switched off."""
+    folder, detectors = run.folder, plan.federates
+    own = {name: one for name, one in plan.streams.items() if name.partition(".")[0] in detectors}
     spools = Spools(folder / "streams", own)
     try:
-        for detector in detectors:
-            federate = plan.federates[detector]
+        for detector, federate in detectors.items():
             written = stepped(plan, federate, recorded(plan, run, detector))
             for number, (_, blocks) in enumerate(written, 1):
                 for name in own.keys() & blocks.keys():
@@ -77,9 +103,9 @@ def score(plan: Plan, folder: Path, detectors: Sequence[str]) -> Run:
                 raise ContractError("it ends the run, so the run is not the same without it.")
     finally:
         spools.finish()
-    facts = {name: one for name, one in run.federates.items() if name in plan.federates}
+    facts = {name: one for name, one in run.federates.items() if name in plan.graph.nodes}
     described = plan.describe()
-    facts |= {name: plain(plan.federates[name].summary) | described[name] for name in detectors}
+    facts |= {name: plain(detectors[name].summary) | described[name] for name in detectors}
     write_json(folder / "summary.json", run.summary | {"federates": facts})
     run = Run(folder)
     run.summary["detectors"] = score_run(run)

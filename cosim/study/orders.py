@@ -104,6 +104,7 @@ class Order:
             {name: one.pickled for name, one in point.classes.items() if one.pickled},
             self.probes,
             {name: self.reads(name) for name in point.reads},
+            point.grid,
         )
 
     @property

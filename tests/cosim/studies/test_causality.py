@@ -47,3 +47,16 @@ def test_a_detector_that_acts_on_the_loop_is_checked_too(batch, toy, suspects):
     mute = {"use": suspects("Mute"), "intercept": "meters.readings"}
     source["federates"]["mute"] = mute | {"inputs": {"alarms": "centred.alarms"}}
     assert set(batch({"scenario": source, "seeds": 1}).summary["peeks"]) == {"centred"}
+
+
+def test_no_bundled_detector_is_flagged_when_frames_come_later_than_the_servo(root, run):
+    shift = {"kind": "time-shift", "target": 16, "start": 20, "duration": 10, "goal": "100 us"}
+    changes = {
+        "duration": 30,
+        "exchange": 7,
+        "federates.spoofer.enabled": True,
+        "federates.spoofer.attacks": [shift],
+        "federates.link": {"use": "link", "intercept": "pmu.frames", "latency": 0.13, "loss": "1%"},
+    }
+    found = findings(root / "scenarios" / "studies" / "suite-v1" / "ieee39.yaml", run, changes)
+    assert len(found) == 6 and not any(found.values())

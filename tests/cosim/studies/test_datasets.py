@@ -35,8 +35,8 @@ def test_a_detector_that_memorises_the_export_detects_nothing_in_a_study(
     def detected(table, name):
         model = {"attacked": table["bus2.vm"][table["bus2.vm.label"] == 1]}
         registry.find_federate(suspects("Memory"))[0].save_model(tmp_path / name, model)
-        memory = {"use": suspects("Memory"), "model": tmp_path / name}
-        return batch({"scenario": toy(memory=memory), "seeds": 3}).runs["memory.detected"].sum()
+        study = {"scenario": source, "seeds": 3, "set": {"federates.Memory.model": tmp_path / name}}
+        return batch(study, detectors=[suspects("Memory")]).runs["Memory.detected"].sum()
 
     assert detected(pd.concat(tables.values()), "dataset.npz") == 0
     # A scored run does give its own seed away, and its export says so.
