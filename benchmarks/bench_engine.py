@@ -150,11 +150,10 @@ def python(*arguments: str) -> float:
 
 def scaling() -> None:
     stepping("demo", duration=1)
+    plain = str(generate_code().with_name("plain"))
     load = "import time; began = time.perf_counter(); import andes; "
     load += "andes.load(andes.get_case('ieee39/ieee39_full.xlsx'), default_config=True, "
-    load += (
-        f"no_output=True, pycode_path={str(generate_code())!r}); print(time.perf_counter() - began)"
-    )
+    load += f"no_output=True, pycode_path={plain!r}); print(time.perf_counter() - began)"
     loading = min(python("-c", load) for _ in range(2))
     (short, small), (long, large) = command(120), command(1200)
     setup = min(short["setup_s"], long["setup_s"])

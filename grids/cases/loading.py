@@ -33,6 +33,7 @@ class Case:
     frequency: float | None = None
     accept: Sequence[str] = ()  # unsupported models by name, and "initialisation"
     load_level: float = 1.0  # as a share of the case's own loads and dispatch
+    swing: steady_state.Swing = "standard"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "accept", tuple(self.accept))
@@ -77,7 +78,7 @@ def _start(
         if vm > _SAME_PU or va > _SAME_DEGREES:
             sizes = f"by up to {vm:.2g} pu and {va:.2g}°, most at {bus}"
             notes.append(f"The power flow differs from the voltages in the file {sizes}.")
-    steady_state.initialise(system)
+    steady_state.initialise(system, case.swing)
     notes += steady_state.raised_limits(system) if tables or case.load_level != 1 else []
     if not system.TDS.test_ok:
         cause = f"do not start in a steady state. {steady_state.why_not_steady(system)}"

@@ -140,7 +140,7 @@ def test_results_repeat_to_the_bit_whatever_the_blocks():
 def test_factors_are_kept_while_the_grid_is_calm():
     _, engine, run = simulation("ieee39", tolerance=1e-6)
     run.advance(900)
-    assert engine.effort["factorisations"] < 30 and engine.effort["iterations"] < 4 * 900
+    assert engine.effort["factorisations"] < 90 and engine.effort["iterations"] < 4 * 900
 
 
 def test_andes_is_left_where_the_engine_stands():

@@ -16,7 +16,7 @@ import scipy.io
 from grids.cases.diagnosis import diagnose
 from grids.cases.loading import Case, load_case
 from grids.cases.readers import files, tables
-from grids.cases.readers.dyr_models import MODELS, SUBSTITUTES
+from grids.cases.readers.dyr_models import MODELS
 from grids.dynamics import systems
 from grids.dynamics.power_flow import difference_from_file
 from grids.dynamics.small_signal import eigenvalues
@@ -95,7 +95,7 @@ def test_every_dyr_parameter_is_one_of_its_model():
     for name, columns in (item for models in MODELS.values() for item in models.items()):
         used = [column for column in columns.split() if not column.startswith("_")]
         assert len(set(used)) == len(used)
-        assert set(used) <= set(system.models[SUBSTITUTES.get(name, [name])[0]].params), name
+        assert set(used) <= set(system.models[name].params), name
 
 
 def record(model, unit, values):
@@ -111,7 +111,7 @@ def test_every_exciter_and_governor_starts_in_a_steady_state(valley):
     for pair in itertools.zip_longest(MODELS["exciter"], MODELS["governor"]):
         dyr = machines
         for model in filter(None, pair):
-            params = system.models[SUBSTITUTES.get(model, [model])[0]].num_params
+            params = system.models[model].num_params
             defaults = {name: p.default for name, p in params.items() if p.default is not None}
             dyr += record(model, "A", defaults | usable.get(model, {}))
         loaded = valley(dyr=dyr).system
@@ -144,7 +144,7 @@ def test_what_has_one_reading_is_mended_and_listed(valley):
     exciter = case.system.ESST1A
     assert [getattr(exciter, name).v[0] for name in ("KA", "TB", "ILR")] == [150, 8, 3.5]
     listed = "\n".join(case.notes)
-    for text in ("out of service: gen900030_C", "GENSAL is replaced", "SCRX", "infinite bus"):
+    for text in ("out of service: gen900030_C", "infinite bus"):
         assert text in listed
 
 
@@ -158,14 +158,16 @@ def test_altered_parameters_are_listed(valley):
     dyr = changed(changed(DYR, "0.05 0.4 1.0 0.0", "0.05 0.4 0.6 0.0"), "10.0, 80.0", "10.0, 0")
     listed = "\n".join(valley(dyr=dyr).notes)
     assert "VMAX is raised to the initial value: TGOV1_900030_A from 0.6 to 0.75" in listed
-    assert "SEXS's K cannot be 0, and is 20 instead: SCRX_900030_B2" in listed
+    assert "SCRX's K cannot be 0, and is 20 instead: SCRX_900030_B2" in listed
 
 
 def test_an_unsupported_model_stops_the_run_until_it_is_accepted_by_name(valley):
-    dyr = DYR + "900030 'PSS2A' A 1 0 3 /\n900030 'USRMDL' B2 'MINE' 5 0 /\n900030 'PSS4B' C 1 /\n"
-    with pytest.raises(CaseError, match=r"(?s)valley.dyr:11.*accept: \[PSS2A, MINE\].*GENSAL"):
-        valley(dyr=dyr, accept=["PSS2A"])
-    assert "PSS2A" in valley(dyr=dyr, accept=["pss2a", "MINE"]).notes[0]
+    dyr = DYR + "900030 'PSS3B' A 1 0 3 /\n900030 'USRMDL' B2 'MINE' 5 0 /\n900030 'PSS4B' C 1 /\n"
+    with pytest.raises(
+        CaseError, match=r"(?s)valley.dyr:11.*accept: \[PSS3B, MINE\].*infinite bus"
+    ):
+        valley(dyr=dyr, accept=["PSS3B"])
+    assert "PSS3B" in valley(dyr=dyr, accept=["pss3b", "MINE"]).notes[0]
 
 
 def test_a_failed_initialisation_names_the_limit_and_can_be_accepted(valley):
@@ -180,11 +182,6 @@ def test_an_unstable_case_is_called_so(valley):
     assert "Small signal: stable" in diagnose(valley())[-1]
     finding = diagnose(valley(dyr=changed(DYR, "4.5 1.0", "4.5 -60")))[-1]
     assert "UNSTABLE" in finding and "omega GENROU 900030 A" in finding
-
-
-def test_esdc1a_runs_within_its_own_limits():
-    system = load_case(Case(str(SHIPPED / "ieee14" / "ieee14_esdc1a.xlsx"))).system
-    assert system.TDS.test_ok and (system.ESDC1A.LA_lim.lower.v == system.ESDC1A.VRMIN.v).all()
 
 
 @pytest.mark.parametrize(

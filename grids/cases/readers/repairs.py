@@ -32,7 +32,6 @@ def repair(tables: Tables, system: System) -> None:
     _mend_plants(tables)
     settle_converters(tables)
     _mend_sources(tables, system)
-    _mend_idle_loops(tables)
     _mend_turbines(tables)
 
 
@@ -145,15 +144,6 @@ def _remove(tables: Tables, system: System, model: str, device: Row) -> None:
         for name, rows in list(tables.rows.items()):
             for row in [row for row in rows if row.get(key) == device["idx"]]:
                 _remove(tables, system, name, row)
-
-
-def _mend_idle_loops(tables: Tables) -> None:
-    """With QFLAG = 0 the voltage loop drives nothing, but ANDES starts it outside its limits."""
-    controls = tables.of("REECA1", "REECB1")
-    idle = [row for row in controls if row.get("QFLAG") == 0 and row.get("VMIN", 0) > 0]
-    for row in idle:
-        row["Kqi"] = 0.0
-    tables.note("Kqi is set to 0 where QFLAG = 0 bypasses it", [row["idx"] for row in idle])
 
 
 def _mend_turbines(tables: Tables) -> None:
