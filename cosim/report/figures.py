@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
@@ -12,6 +13,7 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import is_color_like
 from matplotlib.figure import Figure
 
 from cosim.charts import INK, PALETTE, Chart
@@ -67,8 +69,10 @@ def figure(chart: Chart) -> Figure:
             _heat_map(axes, trace)
             height = max(2.0, 0.9 + _MAP_ROW * len(trace["y"]))
         elif trace.get("fill"):
-            axes.fill(*_points(trace), color=trace["fillcolor"], alpha=trace["opacity"], lw=0)
-        elif "marker" in trace:
+            axes.fill(
+                *_points(trace), color=_colour(trace["fillcolor"]), alpha=trace["opacity"], lw=0
+            )
+        elif "textfont" in trace:
             entries += _nodes(axes, trace)
         else:
             entries += _line(axes, trace, next(colours), next(markers))
@@ -91,6 +95,13 @@ def _plain(text: object, width: int = _LABEL_CHARACTERS) -> str:
     return "\n".join(lines).replace("$", r"\$")
 
 
+def _colour(given: str | None, otherwise: str = INK) -> Any:
+    """Return a colour as a browser takes it, which may be `rgb(0, 80, 160)`, for Matplotlib."""
+    if found := re.fullmatch(r"rgba?\((\d+), *(\d+), *(\d+)[^)]*\)", given or ""):
+        return tuple(min(int(part), 255) / 255 for part in found.groups())
+    return given if given and is_color_like(given) else otherwise
+
+
 def _points(trace: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     return np.array(trace["x"], float), np.array(trace["y"], float)
 
@@ -104,7 +115,7 @@ def _line(axes: Axes, trace: Mapping[str, Any], colour: str, marker: str) -> Ent
     style, mode = trace.get("line", {}), trace.get("mode", "lines")
     (line,) = axes.plot(
         *_points(trace),
-        color=style.get("color", colour),
+        color=_colour(style.get("color"), colour),
         linestyle=_DASHES.get(style.get("dash"), "-") if "lines" in mode else "none",
         linewidth=0.9,
         marker=marker if "markers" in mode else "none",
@@ -165,7 +176,7 @@ def _ticks(axes: Axes, name: str, places: Sequence[float], labels: Sequence[Any]
 
 def _shape(axes: Axes, shape: Mapping[str, Any]) -> Entries:
     if shape["type"] == "line":
-        colour = shape["line"]["color"]
+        colour = _colour(shape["line"]["color"])
         return _listed(axes.axhline(shape["y0"], color=colour, linestyle="--", lw=0.7), shape)
     look = {"color": shape["fillcolor"], "alpha": shape["opacity"], "linewidth": 0}
     return _listed(axes.axvspan(shape["x0"], shape["x1"], **look), shape)

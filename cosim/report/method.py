@@ -48,7 +48,7 @@ def _design(scores: Scores) -> str:
     if index["twins"]:
         text += (
             " Every attacked run has a clean twin, with the same noise and no attacker. False "
-            "alarms are counted in the twins and in the runs that have no attacker."
+            "alarms are counted in the twins and in the runs that list no attack."
         )
     else:
         text += (

@@ -28,7 +28,7 @@ class Row:
     cells: dict[str, Any]
     drawn: dict[str, Any] = field(default_factory=dict)
     attacks: list[Attack] = field(default_factory=list)
-    # Whether it has no attacker, so that whatever happens in it should raise no alarm.
+    # Whether it lists no attack, so that whatever happens in it should raise no alarm.
     harmless: bool = False
     trials: dict[str, Trial] = field(default_factory=dict)
     impact: dict[str, float] = field(default_factory=dict)
@@ -53,7 +53,8 @@ def read_row(store: Store, number: int, seed: int, name: str, twin: str) -> Row:
         return row
     run = Run(store.run_folder(name))
     row.attacks = attacks_of(run)
-    row.harmless = not (row.attacks or point.get("attacked", True))
+    attackers = [facts for facts in run.federates.values() if facts.get("role") == "attack"]
+    row.harmless = not row.attacks and all(facts.get("attack_entries") == [] for facts in attackers)
     cells["attacks"] = len(row.attacks)
     digest, twin_digest = _digests(store, row)
     _add_impact(row, digest, twin_digest)

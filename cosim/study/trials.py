@@ -87,6 +87,9 @@ class Judge:
         self._attacked = [np.isin(run.targets, attack.targets) for attack in attacks]
         # The score and the target of each series that was kept: a column each.
         self._values, self._owners = run.series()
+        self._under_attack = np.zeros(self._values.shape, bool)
+        for n in self._reaching:
+            self._under_attack |= self._during[n][:, None] & self._attacked[n][self._owners]
 
     def trial(self, threshold: float, seconds: float) -> Trial:
         """`seconds` is the length of the run in which false alarms count: the twin, if any."""
@@ -120,11 +123,8 @@ class Judge:
             theirs = _highest(twin.peak[self._covered(twin.time, self._attacks[number].spans)])
         if twin and number not in self._reaching:
             return theirs, theirs
-        usable = self._during[number][:, None] & np.ones(self._values.shape, bool)
-        for other in self._reaching.keys() - {number}:
-            foreign = self._attacked[other] & ~self._attacked[number]
-            usable &= ~(self._during[other][:, None] & foreign[self._owners])
-        return _highest(self._values[usable]), theirs
+        usable = self._attacked[number][self._owners] | ~self._under_attack
+        return _highest(self._values[usable & self._during[number][:, None]]), theirs
 
     def _covered(self, time: Array, spans: Sequence[Interval]) -> Array:
         return covered(time, spans, self._grace, time.max(initial=0))

@@ -26,6 +26,7 @@ def compiled(folder):
 
 def odd_page():
     chart = Chart(f"../{ODD}", ODD, "中").line([1, 2], [3, 4], "_$\\x$ <b>").level(3, "limit").log()
+    chart.line([1], [0], "css", "rgb(0, 80, 160)").band([1, 2], [1, 1], [2, 2], "hsl(0, 9%, 9%)")
     heat = Chart("con", "", "").heat([ODD], ["$", "$$"], [[0.2], [float("nan")]])
     tables = [
         Table("report", [ODD, "*"], [[ODD, None], ["[1]", -0.5], ["*\n\nx", "中"]], ODD),

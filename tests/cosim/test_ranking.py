@@ -1,5 +1,7 @@
 """Studies whose runs are written here, so that the right scores are known."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -101,3 +103,28 @@ def test_results_are_charted_against_drawn_numbers_and_choices(tmp_path):
     assert heat["y"] == ["bus1", "bus0"] and (heat["z"] == 0.5).all()
     publish.publish(page, tmp_path / "figures", "svg")
     assert (tmp_path / "figures" / "delay-against-attacker-attacks-0-target.svg").exists()
+
+
+def test_an_earlier_versions_thinned_series_is_flagged_and_never_set_against_a_whole_one(tmp_path):
+    store = study(tmp_path, {"a": finds([])}, 2).store
+    thinned, whole = {"vitals/freq": np.ones((3000, 1))}, {"vitals/freq": np.ones((9000, 1))}
+    for name in ("point0-seed1", "clean0-seed1", "clean0-seed2"):
+        np.savez(store.run_folder(name) / "digest.npz", **thinned)
+    np.savez(store.run_folder("point0-seed2") / "digest.npz", **whole, **{"vitals/exact": True})
+    scores = Scores(store)
+    assert [row.impact for row in scores.at(0)] == [{"frequency_hz": 0}, {}]
+    assert "may be too low" in " ".join(study_page.page(scores).method)
+
+
+@pytest.mark.parametrize(
+    ("index", "text"),
+    [({}, "Runs: 4 pending."), ({"seeds": [], "others": {"test": ["x-seed1"]}}, "dataset is made")],
+)
+def test_a_study_with_no_scored_run_still_has_its_tables_and_report(tmp_path, index, text):
+    store = study(tmp_path, {"a": finds([])}, 2).store
+    shutil.rmtree(tmp_path / "runs")
+    scores = Scores(Store(tmp_path, store.index | index))
+    scores.write(tmp_path)
+    page = study_page.page(scores)
+    publish.publish(page, tmp_path / "figures", "pdf")
+    assert text in page.verdict and pd.read_csv(tmp_path / "comparisons.csv").empty
