@@ -31,8 +31,8 @@ def control(connection, readings, commands, gain):
 
 
 def main(port=2404, gain=0.3):
-    client = c104.Client()
-    connection = client.add_connection("127.0.0.1", int(port), c104.Init.INTERROGATION)
+    client = c104.Client(command_timeout_ms=300)  # it may overlook a quick confirmation
+    connection = client.add_connection("127.0.0.1", int(port), c104.Init.MUTED)
     station = connection.add_station(common_address=1)
     readings = [station.add_point(address, c104.Type.M_ME_TF_1) for address in READINGS]
     commands = [station.add_point(address, c104.Type.C_SE_NC_1) for address in SETPOINTS]
@@ -42,6 +42,11 @@ def main(port=2404, gain=0.3):
         if time.monotonic() > deadline:
             sys.exit(f"Nothing listens on port {port}.")
         time.sleep(0.1)
+    # Left to itself, c104 2.2.1 sometimes forgets to start the data transfer.
+    while connection.is_connected and connection.is_muted:
+        connection.unmute()
+        time.sleep(0.1)
+    connection.interrogation(common_address=1)
     control(connection, readings, commands, float(gain))
     client.stop()
     print("The run has ended.")

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -32,8 +33,8 @@ class OutstationProcess:
         self._outbox.put(outstation)
         self._settled = threading.Event()
         self._refusal: str | None = None
-        self.listened = False
-        self._unanswered_since: float | None = None
+        self._listening_since: float | None = None
+        self._unanswered: deque[float] = deque()  # when each update that waits was sent
         # c104 writes time tags in the local time zone.
         environment = os.environ | {"TZ": "UTC0", "PYTHONPATH": os.pathsep.join(sys.path)}
         with ExitStack() as files:
@@ -51,20 +52,21 @@ class OutstationProcess:
     def wait_until_listening(self) -> None:
         """Raise an OSError that says why, if it does not get that far."""
         self._settled.wait(START_PATIENCE)
-        if not self.listened:
+        if self._listening_since is None:
             raise OSError(self._refusal or "its server did not start. See its server.log.")
 
     def show(self, update: Update) -> None:
-        self._unanswered_since = self._unanswered_since or time.monotonic()
+        self._unanswered.append(time.monotonic())
         self._outbox.put(update)
 
     def fault(self) -> str | None:
-        """Say so if the process has ended or hangs."""
+        """Say so if the process has ended, hangs or cannot keep up."""
         if (code := self._process.poll()) is not None:
             return self._refusal or f"it ended with code {code}."
-        since, patience = self._unanswered_since, PATIENCE if self.listened else START_PATIENCE
-        if since and time.monotonic() - since > patience:
-            return f"it did not answer for {patience:g} s."
+        patience = START_PATIENCE if self._listening_since is None else PATIENCE
+        with suppress(IndexError):  # no update waits
+            if time.monotonic() - max(self._unanswered[0], self._listening_since or 0) > patience:
+                return f"it was more than {patience:g} s behind the run."
         return None
 
     def close(self) -> None:
@@ -89,10 +91,10 @@ class OutstationProcess:
             while True:
                 report, *details = pickle.load(pipe)
                 if report is Report.LISTENING:
-                    self.listened, self._unanswered_since = True, None
+                    self._listening_since = time.monotonic()
                     self._settled.set()
                 elif report is Report.SHOWN:
-                    self._unanswered_since = None
+                    self._unanswered.popleft()
                 elif report is Report.FAILED:
                     self._refusal = details[0]
                 else:

@@ -199,7 +199,7 @@ class Relay:
             capture += struct.pack("<4I", number, 0, *[40 + len(data)] * 2) + ip + tcp + data
             sent[side] += len(data)
         self._path.write_bytes(capture)
-        command = ["tshark", "-r", self._path, "-T", "pdml"]
+        command = ["tshark", "-r", self._path, "-T", "pdml", "-J", "iec60870_asdu dnp3"]
         utc = os.environ | {"TZ": "UTC0"}
         tree = xml.fromstring(
             subprocess.run(command, capture_output=True, check=True, env=utc).stdout

@@ -224,12 +224,25 @@ def test_a_server_that_hangs_or_crashes_comes_back_as_it_was(
     getattr(child, fault)()
     with monkeypatch.context() as patched:
         patched.setattr(process, "PATIENCE", 0.2)
-        lab.until(lambda: station.step() and not child.is_running())
+        lab.until(lambda: station.step() and station.federate._faults)
     master = lab.master(protocol, station.port)
     lab.until(lambda: station.step() and struct.pack("<f", 1.375) in master.interrogate())
     assert station.step() == {"bus3.load": 0.25}
     station.federate.close()
     assert station.federate.summary["restarts"] == 1
+
+
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_a_master_is_served_after_one_that_has_stalled(lab, serve, protocol):
+    station = serve(protocol, [f"bus{n}.vm" for n in range(300)])
+    stalled = lab.master(protocol, station.port)
+    for _ in range(50):
+        station.step(np.full(300, station.time))
+        if protocol == "dnp3":
+            stalled.link.sendall(100 * stalled.frame(bytes([0xC0, 1, 60, 1, 6])))
+    time.sleep(0.5)
+    assert lab.master(protocol, station.port).set(0, 0.125)
+    assert lab.until(station.step) == {"gen1_1.power": 0.125}
 
 
 @given(st.lists(st.tuples(st.binary(max_size=40), st.binary(max_size=250))), st.integers(1, 300))
