@@ -77,6 +77,21 @@ class Switchgear:
                 system.dae.y[[angle[bus], magnitude[bus]]] = system.dae.y[
                     [angle[near], magnitude[near]]
                 ]
+                # A transformer's vector group may lie between the two.
+                system.dae.y[angle[bus]] += network.buses[bus].va - network.buses[near].va
         self.energised = energised
-        if system.conn._dirty:
-            system.conn.check_connectivity(info=False)
+        system.conn.check_connectivity(info=False)
+        self._keep_solving()
+
+    def _keep_solving(self) -> None:
+        """ANDES freezes a bus that has no branch, even if a machine there goes on feeding a load.
+
+        A bus with no load stays frozen. Its unit is lost to the grid, and would be shut down.
+        """
+        bus, network = self._system.Bus, self._case.network
+        running = {g.bus for g in network.generators if g.inertia and self.closed[g.name]}
+        alive = running.intersection(load.bus for load in network.loads if load.p > 0)
+        frozen = [i for i in bus.islanded_buses if network.buses[i].name not in alive]
+        bus.islanded_buses, bus.n_islanded_buses = frozen, len(frozen)
+        bus.islanded_a = np.array(frozen, dtype=int)
+        bus.islanded_v = bus.n + bus.islanded_a
