@@ -56,6 +56,10 @@ class Inputs(Port):
         return self if federate is None else federate.inputs[self.name]
 
 
+class Attached(Inputs):
+    """Inputs that wire themselves to the output of their name, of whatever reads this federate."""
+
+
 class Output:
     """A stream that a federate writes. `setup` describes it by assigning a `Stream`.
 

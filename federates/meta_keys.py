@@ -11,6 +11,7 @@ META_KEYS = {
         "It is absent where they are exact",
         "case": "The settings from which the grid was loaded. With `model_error`, only the truth "
         "has it",
+        "governed": "The machines that take a power command",
         "swing": "The parameters of a `structure-preserving` grid's machines",
     },
     "Measurements and recordings": {
@@ -18,12 +19,15 @@ META_KEYS = {
         "voltage_noise": "The standard deviation of each part of a voltage phasor, in pu",
         "current_noise": "The same for a current phasor",
         "frequency_noise": "The standard deviation of a frequency, in Hz",
-        "power_noise": "The standard deviation of a bus meter's power, in pu",
+        "power_noise": "The standard deviation of a bus meter's or an RTU's power, in pu",
         "accuracy_class": "The IEC 61869 class of the instrument transformers; 0 if they are exact",
         "noise_memory": "The correlation time of the phasors' noise, in s; 0 if it is white",
         "longest_glitch": "How long an honest PMU's angles may jump for, in s",
         "filter_delay": "How long after its time a frame is sent, in s. The filter also smears a "
         "switching over that long on either side",
+        "voltage_band": "An RTU's dead band for a voltage, in pu",
+        "power_band": "The same for a power",
+        "longest_scan": "The longest time between two scans of an RTU, in s",
         "start_utc": "When time zero of a recording was, in ISO 8601, if that is known",
     },
     "Area frequencies and tie-line flows": {
@@ -49,6 +53,7 @@ META_KEYS = {
         "areas": "The area of each unit that it moves",
         "ace_limit": "The area control error at which it raises its alarm, in pu",
     },
+    "Protection": {"relays": "The settings that the grid carries out"},
     "Estimates and restored signals": {
         "scored": "The quantities that count towards the estimator's error",
         "quantity": "The quantity that an oscillation monitor watches",

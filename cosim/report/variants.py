@@ -15,6 +15,11 @@ _MOST_TIES = 3
 _THIS = "this run"
 # Smaller differences than this, in any measure's unit, are rounding.
 _UNMOVED = 1e-9
+_HARMS = {
+    "load_lost_mw": "{:.0f} MW of load was lost",
+    "overloaded_s": "a branch was overloaded for {:.0f} s longer",
+    "trips": "{:.0f} more breaker(s) opened",
+}
 
 
 def what_happened(run: Run) -> list[str]:
@@ -28,15 +33,21 @@ def what_happened(run: Run) -> list[str]:
     if not moved:
         return []
     against = f'Against "{twin}", which has no attack,'
+    harms = [text.format(moved[key]) for key, text in _HARMS.items() if moved.get(key, 0) >= 0.5]
     sizes = [
         f"{impact.MEASURES[key].label.lower()} by up to {_size(run, key, value)}"
         for key, value in moved.items()
-        if abs(value) > _UNMOVED
+        if abs(value) > _UNMOVED and impact.MEASURES[key].compare is impact.largest_difference
     ]
     if not sizes:
         return [f"{against} the grid itself is unchanged"]
-    changes = ", ".join(sizes[:-1]) + " and " * (len(sizes) > 1) + sizes[-1]
-    return [f"{against} the grid moved: {changes}"]
+    if harms:
+        return [f"{against} {_and(harms)}", f"The grid moved: {_and(sizes)}"]
+    return [f"{against} the grid moved: {_and(sizes)}"]
+
+
+def _and(parts: list[str]) -> str:
+    return ", ".join(parts[:-1]) + " and " * (len(parts) > 1) + parts[-1]
 
 
 def impact_table(run: Run) -> Table:
@@ -44,7 +55,7 @@ def impact_table(run: Run) -> Table:
     runs = _runs(run)
     vitals = {name: impact.vitals(one) for name, one in runs.items()}
     moved = {name: impact.impact(own, next(iter(vitals.values()))) for name, own in vitals.items()}
-    keys = [key for key in impact.MEASURES if any(key in sizes for sizes in moved.values())]
+    keys = impact.worth_showing(moved.values())
     rows = []
     for name, one in runs.items():
         attacks = fates(one)
@@ -53,6 +64,7 @@ def impact_table(run: Run) -> Table:
         rows.append([label, len(attacks), caught, *map(moved[name].get, keys)])
     columns = ["Run", "Attacks", "Detected", *(impact.MEASURES[key].heading for key in keys)]
     caption = f'The largest difference of the true grid from the run "{next(iter(runs), "")}".'
+    caption += " The worst loading is each run's own." * ("worst_loading" in keys)
     return Table("Physical impact", columns, rows, caption)
 
 

@@ -20,6 +20,7 @@ from cosim.results import FORMAT, WHOLE, Run, folders, intervals, own_charts
 from cosim.results.storage import Spools
 from cosim.results.twin import FOLDER as TWIN_FOLDER
 from cosim.runtime.bus import is_inherited
+from cosim.runtime.command_labels import CommandLabels
 from cosim.runtime.federation import federate
 from cosim.runtime.outcome import Outcome
 from cosim.runtime.pacing import TOLERANCE, Pacer, Watcher, needs_real_time
@@ -40,6 +41,7 @@ _PARTS = (
     "attacks.csv",
     "report.html",
     "logs",
+    "figures",
     own_charts.FILE,
     comparison.FOLDER,
     TWIN_FOLDER,
@@ -89,7 +91,8 @@ def execute(
     variants = {} if realtime or serving or remote else comparison.variants(plan)
     _spare_inputs(plan, out)
     folder = plan.context.folder = folders.claim(out, plan.scenario.name, _PARTS, overwrite)
-    summary = _first_summary(plan, transport) | ({"variants": list(variants)} if variants else {})
+    summary: dict[str, Any] = _first_summary(plan, transport)
+    summary |= {"variants": list(variants)} if variants else {}
     # Given back at the end, so that even on a full disk the summary can say what happened.
     reserve = folder / "logs" / ".reserve"
     try:
@@ -105,7 +108,8 @@ def execute(
     if serving and not realtime:
         progress.announce(f'The run is in real time, which "{serving[0]}" needs.')
     pacer = Pacer(allowed_lag, plan.header.duration, outcome) if realtime or serving else None
-    watchers = [*watchers, pacer] if pacer else watchers
+    commands = CommandLabels()
+    watchers = [*watchers, commands, *([pacer] if pacer else [])]
     for watcher in watchers:
         watcher.prepare(plan, pacer)
     progress.begin(plan.header.duration)
@@ -119,6 +123,8 @@ def execute(
             pacer.write(folder / "logs" / "realtime.csv")
     except OSError as error:
         outcome.end("failed", f"cannot write to {folder}: {error.strerror or error}.")
+    for name, attacks in commands.attacks(outcome.simulated).items():
+        summary["federates"][name]["attacks"] = attacks
     ended = time.perf_counter()
     stepping_began = outcome.stepping_began or ended
     summary["timing"] = {"setup_s": stepping_began - began, "stepping_s": ended - stepping_began}

@@ -173,12 +173,13 @@ class Plan:
         node = self.graph.nodes[name]
         federate = set_up(self.scenario.entries[name], node, self.streams, self.context)
         outputs = dict(federate.outputs)
+        idle = not (outputs or federate._problems)
         if node.spliced:
             port, stream = node.spliced
             if stream in outputs:
                 raise SettingError("intercept", f'it writes a stream called "{stream}" itself.')
             outputs[stream] = self.streams[node.wires[port][0].source]
-        elif federate.role == "attack" and any(port.intercept for port in node.ports.values()):
+        elif federate.role == "attack" and idle and any(p.intercept for p in node.ports.values()):
             raise SettingError("intercept", "an attacker needs a stream to intercept.")
         for output, described in outputs.items():
             self.streams[f"{name}.{output}"] = self._checked(output, described)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
 
 from cosim.errors import KeyPath, suggest
-from cosim.federate import Input, Inputs, Output, Port, declared
+from cosim.federate import Attached, Input, Inputs, Output, Port, declared
 from cosim.scenario.file import Entry, Scenario
 
 
@@ -122,6 +122,8 @@ class Graph:
         known = list(declared(cls, Output))
         if stages and writer in self._intercepted:
             known.append(self._intercepted[writer].partition(".")[2])
+        if cls.role == "attack" and writer in self._intercepted and port not in known:
+            name = name or known[-1]  # the stream that it alters, and not its commands
         name = name or (known[0] if len(known) == 1 else port)
         if name == "labels" and cls.role == "attack":
             raise ValueError("an attack's labels go to scoring alone; no federate may read them.")
@@ -195,6 +197,8 @@ class Graph:
 
     def _read_wires(self, entry: Entry, name: str, port: Port, key: str) -> list[Wire]:
         references = entry.wiring.inputs.get(key, [])
+        if isinstance(port, Attached) and not references:
+            references = self._attached(entry.name, name)
         if len(references) > 1 and not isinstance(port, Inputs):
             raise ValueError("this input takes one stream.")
         wires = []
@@ -218,6 +222,14 @@ class Graph:
             hint = " Or give `intercept: FEDERATE.STREAM`." if port.intercept else ""
             raise ValueError(f"this input needs a stream, written FEDERATE.STREAM.{hint}")
         return wires
+
+    def _attached(self, host: str, output: str) -> list[str]:
+        return [
+            f"{other.name}.{output}"
+            for other in self._entries.values()
+            for read in [{r.partition(".")[0] for rs in other.wiring.inputs.values() for r in rs}]
+            if other.cls and output in declared(other.cls, Output) and host in read
+        ]
 
     def _sorted(self) -> list[str]:
         """Order the federates so that data flows forward, grids first."""

@@ -4,7 +4,7 @@ To add a measure, add a row to `MEASURES`. Studies then record its channels, and
 `runs.csv`, `scores.csv` and the reports as `impact_KEY`.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +32,21 @@ def largest_difference(attacked: Array, clean: Array) -> float:
     return float(np.fmax.reduce(np.abs(attacked[:rows] - clean[:rows]), axis=None, initial=0.0))
 
 
+def final_difference(attacked: Array, clean: Array) -> float:
+    """Return by how much a running total ends higher, when the shorter run ends."""
+    last = min(len(attacked), len(clean)) - 1
+    return float(attacked[last, 0] - clean[last, 0])
+
+
+def largest_excess(attacked: Array, clean: Array) -> float:
+    """Return max (attacked − clean), or 0 if the attacked run is never higher."""
+    return largest_difference(np.fmax(attacked[: len(clean)], clean[: len(attacked)]), clean)
+
+
+def own_peak(attacked: Array, clean: Array) -> float:
+    return float(np.fmax.reduce(attacked, axis=None))
+
+
 @dataclass(frozen=True)
 class Measure:
     """One way to size an attack's impact, from the channels of the true grid."""
@@ -57,6 +72,11 @@ MEASURES = {
     "frequency_hz": Measure("Frequency", "Hz", "freq", "freq", reduce=_mean),
     "voltage_pu": Measure("Voltage", "pu", "vm", "vm", reduce=_lowest_and_highest),
     "tie_line_pu": Measure("Tie lines", "pu", "tie", "p", "tie"),
+    "load_lost_mw": Measure("Load lost", "MW", "lost", "lost", compare=largest_excess),
+    "load_lost_mwh": Measure("Energy lost", "MWh", "energy", "unserved", compare=final_difference),
+    "worst_loading": Measure("Worst loading", "pu", "loading", "loading", compare=own_peak),
+    "overloaded_s": Measure("Overloaded", "s", "overload", "overloaded", compare=final_difference),
+    "trips": Measure("Trips", "", "trips", "trips", compare=final_difference),
 }
 
 
@@ -96,3 +116,14 @@ def impact(attacked: Mapping[str, Array], clean: Mapping[str, Array]) -> dict[st
         and measure.vital in clean
         and attacked[measure.vital].shape[1:] == clean[measure.vital].shape[1:]
     }
+
+
+def worth_showing(impacts: Iterable[Mapping[str, float]]) -> list[str]:
+    """Return the measures for a table: those of a cascade only if there was one."""
+    listed = list(impacts)
+    keys = [key for key in MEASURES if any(key in sizes for sizes in listed)]
+    cascade = [key for key in keys if MEASURES[key].compare is not largest_difference]
+    harmed = any(
+        sizes.get(k) for k in cascade for sizes in listed if MEASURES[k].compare is not own_peak
+    )
+    return [key for key in keys if harmed or key not in cascade]

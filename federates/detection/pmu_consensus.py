@@ -73,7 +73,7 @@ class PmuConsensus(Detector):
         branches = np.flatnonzero(np.bincount(terminals.branches) == 2)
         if not len(branches):
             raise SettingError("inputs.frames", "no branch has a PMU's current at both ends.")
-        ends = np.searchsorted(terminals.branches, branches)[:, None] + [0, 1]
+        ends: Array = np.searchsorted(terminals.branches, branches)[:, None] + [0, 1]
         self._voltages, self._currents = terminals.voltages[ends], terminals.currents[ends]
         self._pairs = self._phasors.pmu[self._voltages].T
         self._admittances = y = network.admittances.transpose(2, 0, 1)[branches]

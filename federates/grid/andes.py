@@ -3,16 +3,35 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from typing import Any
 
-from cosim import Block, Federate, Field, Hertz, Inputs, Output, Seconds, SettingError, Stream
+import numpy as np
+
+from cosim import (
+    Block,
+    Chart,
+    Federate,
+    Field,
+    Hertz,
+    Inputs,
+    Output,
+    Seconds,
+    SettingError,
+    Stream,
+)
 from cosim.errors import suggest
+from cosim.federate import Attached
 from cosim.settings import NameOrPath, OneOrMore
+from cosim.streams import Array
 from cosim.units import Fraction
 from federates.grid.areas import Areas
 from federates.grid.commands import Commands
+from federates.grid.consequences import Consequences
 from federates.grid.events import GridEvent, buses_needed, resolve
+from federates.grid.loads import LoadCommands
 from federates.grid.starter import write_starter
-from federates.grid.streams import LoadLevel, ModelError, NetworkStreams, channels
+from federates.grid.streams import LoadLevel, ModelError, NetworkStreams, Rating, channels
+from federates.grid.switching import Switching
 from federates.names import Name
 from grids.cases import bundled
 from grids.cases.loading import Case, LoadModel, load_case
@@ -20,7 +39,9 @@ from grids.cases.own_cases import TYPICAL
 from grids.dynamics import engines
 from grids.dynamics.engines.compiled.blocks import Unsupported
 from grids.dynamics.parts import LoadedCase
+from grids.dynamics.setpoints import Setpoints
 from grids.dynamics.simulation import Simulation, Trace
+from grids.dynamics.steady_state import Swing
 from grids.dynamics.systems import generate_code
 from grids.network.errors import CaseError
 from grids.network.loads import Wander
@@ -32,8 +53,8 @@ _AT_MACHINE = [("delta", "rad", 0.0), ("omega", "pu", 1.0), ("pe", "pu", 0.0), (
 class AndesGrid(Federate):
     """A dynamic grid with faults, trips and wandering loads, on ANDES's models.
 
-    `commands` takes `GENERATOR.power`, `AREA.power` and `GENERATOR.voltage` as changes from the
-    initial set-point in pu, and `LINE.closed` or `GENERATOR.closed` as 0 or 1.
+    `commands` takes `GENERATOR.power`, `AREA.power`, `GENERATOR.voltage` and `BUS.load` as changes
+    from the start in pu, and `LINE.closed` or `GENERATOR.closed` as 0 or 1.
     """
 
     role = "grid"
@@ -55,19 +76,30 @@ class AndesGrid(Federate):
         tolerance: float = Field(1e-6, ge=1e-12, le=1e-2, description="Of Newton's method")
         loads: LoadModel = Field("impedance", description="What stays constant as voltage moves")
         load_level: LoadLevel = 1.0
+        swing: Swing = Field(
+            "standard", description="`psse` divides a turbine's power by its speed"
+        )
         model_error: ModelError = 0.0
         load_noise: Fraction = Field(0.0, ge=0, le=0.5, description="Relative standard deviation")
         load_memory: Seconds = Field(10.0, gt=0, description="Correlation time of that noise")
         areas: dict[Name, list[Name]] = Field({}, description="Buses by area, if not the case's")
+        ratings: list[Rating] = Field([], description="Of branches, if not the case's")
         events: list[GridEvent] = Field([], description="What happens, and when")
 
     settings: Settings
     commands = Inputs("Set-points and breaker commands", optional=True, feedback=True)
+    relays = Attached(
+        "Wired by itself to each `protection` that reads this grid", optional=True, feedback=True
+    )
     buses = Output("`vm`, `va` (not wrapped) and `freq` of each bus", truth=True)
     branches = Output("`im`, `ia`, `p` and `q` into each branch, `_from` and `_to`", truth=True)
     machines = Output("`delta`, `omega`, `pe` and `pm` of each synchronous machine", truth=True)
     areas = Output("`freq` of each area, and `p` of each tie between two", truth=True)
     breakers = Output("`closed`, 0 or 1, for each branch and generator")
+    consequences = Output(
+        "Load `lost` and `unserved`, the worst `loading`, time `overloaded`, and `trips`",
+        truth=True,
+    )
 
     # `cosim new --case` looks for a grid that has this.
     write_starter = staticmethod(write_starter)
@@ -81,16 +113,19 @@ class AndesGrid(Federate):
             settings.frequency,
             settings.accept,
             settings.load_level,
+            settings.swing,
         )
         self._case = load_for(self, case, settings.events)
         if settings.engine == "compiled" and (reason := engines.obstacle(self._case.system)):
             raise _not_compiled(reason)
         network = self._case.network
         self.notes += self._case.notes
+        self._refusals = Setpoints(self._case).refusals()
         self._events = resolve(self, settings.events, network)
         self._machines = [
             g for g in network.generators if self._case.devices[g.name][0] == "SynGen"
         ]
+        governed = [g.name for g in self._machines if f"{g.name}.power" not in self._refusals]
         # The case leads to the exact data. With model errors, only `machines` names it: that is
         # the truth, and no measurement takes its facts.
         source = {"case": asdict(case)}
@@ -99,9 +134,11 @@ class AndesGrid(Federate):
             network,
             settings.rate,
             settings.model_error,
-            {} if settings.model_error else source,
+            {"governed": governed} | ({} if settings.model_error else source),
         )
         self.buses, self.branches, self.breakers = streams.buses, streams.branches, streams.breakers
+        self._consequences = Consequences(streams.network, settings.rate)
+        self._currents = self.branches.find("im_from", "im_to")
         self._areas = Areas(
             network,
             self._machines,
@@ -116,10 +153,14 @@ class AndesGrid(Federate):
         if names:
             facts = streams.meta | source
             self.machines = Stream(channels(names, _AT_MACHINE), settings.rate, facts)
+        self.consequences = self._consequences.stream
 
     def connect(self) -> None:
         network = self._case.network
-        self._commands = Commands(self.commands, network, self._machines, self._areas.of_bus)
+        self._loads = LoadCommands(self.commands, network)
+        self._commands = Commands(
+            self._loads.other_streams, network, self._machines, self._areas.of_bus, self._refusals
+        )
 
     def start(self) -> None:
         settings, case = self.settings, self._case
@@ -141,31 +182,48 @@ class AndesGrid(Federate):
         # The bundled cases' errors at the usual step are known, and are in docs/performance.md.
         refining = settings.max_step is None and settings.case not in bundled.names()
         self._simulation = Simulation(case, engine, step, self._events, wander, refining=refining)
+        self._switching = Switching(
+            self._simulation, self._streams.network, self.relays, self._events
+        )
+        self.summary["operations"] = self._switching.operations
 
-    def step(self, commands: list[Block]) -> dict[str, Block]:
+    def step(self, commands: list[Block], relays: list[Block] | None = None) -> dict[str, Block]:
         simulation = self._simulation
-        self._commands.apply(commands, simulation)
+        self._commands.apply(self._loads.others(commands), simulation)
+        if (commanded := self._loads.change(commands)) is not None:
+            simulation.demand.commanded = commanded
+            simulation.loads_changed()
         traces = [simulation.now()] if self.window.start == 0 else []
         steps = self.window.ticks(self._step_rate)
-        trace = Trace.join([*traces, simulation.advance(int(steps.max(initial=0)))])
+        taken, lost = self._switching.advance(int(steps.max(initial=0)))
+        trace, lost = Trace.join([*traces, taken]), np.append(np.zeros(len(traces)), lost)
         if simulation.control.parts > 1:
             self.summary["step_s"] = simulation.step / simulation.control.parts
         if simulation.collapse:
             self.collapse(*simulation.collapse)
         if self._steps_per_sample > 1:
-            trace = trace.rows(trace.step % self._steps_per_sample == 0)
-        return self._blocks(trace) if len(trace.step) else {}
+            sampled = trace.step % self._steps_per_sample == 0
+            trace, lost = trace.rows(sampled), lost[sampled]
+        return self._blocks(trace, lost) if len(trace.step) else {}
 
     def diagnose(self) -> list[str]:
         from grids.cases.diagnosis import diagnose
 
         return diagnose(self._case)
 
-    def _blocks(self, trace: Trace) -> dict[str, Block]:
+    @classmethod
+    def charts(cls, run: Any, name: str) -> list[Chart]:
+        from federates.grid.cascade_charts import cascade_charts
+
+        return cascade_charts(run, name)
+
+    def _blocks(self, trace: Trace, lost: Array) -> dict[str, Block]:
         time = trace.step // self._steps_per_sample / self.settings.rate
         blocks = self._streams.blocks(time, trace.vm, trace.va, trace.freq, trace.closed)
         speed, in_service = trace.machines[:, :, 1], trace.closed[:, self._machine_breakers]
         blocks["areas"] = self._areas.block(speed, in_service, blocks["branches"])
+        currents = blocks["branches"].values[:, self._currents]
+        blocks["consequences"] = self._consequences.block(lost, currents, blocks["breakers"])
         if self._machines:
             blocks["machines"] = self.machines.block(time, trace.machines.reshape(len(time), -1))
         return blocks

@@ -6,10 +6,14 @@ from typing import Annotated, Any
 import numpy as np
 
 from cosim import Block, Channel, Federate, Field, SettingError, Stream
-from cosim.units import Fraction
+from cosim.settings import Model
+from cosim.units import Amount, Fraction
+from federates.grid.events import LineName
+from federates.names import find_branch
 from grids.network import Array, Network
 from grids.network.errors import CaseError
 from grids.network.model_error import with_model_error
+from grids.network.ratings import rated
 
 ModelError = Annotated[
     Fraction,
@@ -40,6 +44,26 @@ def interleaved(tables: Sequence[Array]) -> Array:
     return np.stack(tables, axis=2).reshape(rows, targets * len(tables))
 
 
+class Rating(Model):
+    """What a line or transformer may carry, in place of the case's figure."""
+
+    line: LineName = Field(description="[from, to], [from, to, circuit] or a name")
+    rating: Amount = Field(description="In MVA or pu, at nominal voltage")
+
+
+def _given_ratings(grid: Federate, network: Network) -> dict[str, float]:
+    given = {}
+    for position, entry in enumerate(getattr(grid.settings, "ratings", [])):
+        with grid.checking(f"ratings[{position}]"):
+            try:
+                if (rating := entry.rating.to("pu", network.base_mva)) <= 0:
+                    raise ValueError("this must be above zero.")
+            except ValueError as error:
+                raise SettingError("rating", str(error)) from None
+            given[find_branch(network, entry.line, "line").name] = rating
+    return given
+
+
 class NetworkStreams:
     """Describes the three streams, and fills them from bus voltages and breaker states.
 
@@ -54,7 +78,7 @@ class NetworkStreams:
         model_error: float,
         facts: Mapping[str, Any],
     ) -> None:
-        self._network = self.known = network
+        network = self.network = self.known = rated(network, _given_ratings(grid, network))
         self.meta = {"nominal_hz": network.nominal_hz, "base_mva": network.base_mva}
         if model_error and network.branches:
             try:
@@ -79,7 +103,7 @@ class NetworkStreams:
         height = max(_CACHED_VALUES // (len(self.branches) + 1), 1)
         for first in range(0, len(time), height):
             rows = slice(first, first + height)
-            self._fill(flows[rows], voltage[rows], closed[rows, : len(self._network.branches)])
+            self._fill(flows[rows], voltage[rows], closed[rows, : len(self.network.branches)])
         buses = interleaved([vm, va, freq])
         return {
             "buses": self.buses.block(time, buses, missing=np.isnan(buses)),
@@ -88,7 +112,7 @@ class NetworkStreams:
         }
 
     def _fill(self, flows: Array, voltage: Array, closed: Array) -> None:
-        network = self._network
+        network = self.network
         table = flows.reshape(*closed.shape, 2, 4)
         for end, current in enumerate(network.currents(voltage, closed)):
             table[..., end, 0], table[..., end, 1] = np.abs(current), np.angle(current)

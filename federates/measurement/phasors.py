@@ -8,6 +8,7 @@ import numpy as np
 from cosim import Block, SettingError, Stream
 from cosim.errors import suggest
 from cosim.streams import Array
+from federates.measurement.breakers import ReportedBreakers
 from federates.names import network_of
 from grids.network import Network
 
@@ -97,15 +98,10 @@ class Phasors:
     def closed(self, frames: Block) -> Array:
         """Return, shaped as z, 1 for a voltage or a closed branch, 0 if open and NaN if unknown.
 
-        A branch is open when a PMU says so and none says otherwise: one end alone could else
-        excuse itself from every check. It is unknown in a frame that lacks all its reports. One
-        whose breaker the stream does not carry is as the network has it.
+        A branch is open when a PMU says so and none says otherwise. It is unknown in a frame that
+        lacks all its reports. One whose breaker the stream does not carry is as in the network.
         """
-        columns, unreported, standing = self._reports
-        values = frames.usable
-        states = np.fmax(values[:, columns[0]], values[:, columns[1]])
-        states[:, unreported] = standing
-        return np.where(np.isnan(states), np.nan, states > 0.5)
+        return self._breakers.closed(frames)
 
     def decode(self, values: Array) -> Array:
         """Like `read`, for a table of the stream's values."""
@@ -119,19 +115,8 @@ class Phasors:
         return np.where(usable, phasors, 0), usable
 
     @cached_property
-    def _reports(self) -> tuple[Array, Array, Array]:
-        """The two columns that report each phasor's branch, the phasors with none, their state."""
-        frames = self._frames
-        reports: dict[str, list[int]] = {}
-        for column in frames.find("closed").tolist():
-            reports.setdefault(frames.names[column].split(".")[-2], []).append(column)
-        branches = self.network.branches if "network" in frames.meta else []
-        opened = {branch.name for branch in branches if not branch.closed}
-        lines = [name.partition(".")[2] for name in self.names]
-        found = [reports.get(line, [0]) for line in lines]
-        columns = np.array([[f[0], f[-1]] for f in found], dtype=np.intp).reshape(-1, 2).T
-        unreported = np.flatnonzero([line not in reports for line in lines])
-        return columns, unreported, np.array([lines[i] not in opened for i in unreported], float)
+    def _breakers(self) -> ReportedBreakers:
+        return ReportedBreakers(self._frames, [name.partition(".")[2] for name in self.names])
 
 
 class Terminals:

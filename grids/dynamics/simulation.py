@@ -49,6 +49,10 @@ class _Commanded(Switch):
     """A breaker's operation that was not scheduled."""
 
 
+class _CommandedLoad(LoadChange):
+    """The instant of a change of load that was not scheduled."""
+
+
 class Simulation:
     """Step k ends at k times `step`. One that ends at an event shows the grid before it.
 
@@ -72,8 +76,8 @@ class Simulation:
         self.machines = [g for g in self.network.generators if case.devices[g.name][0] == "SynGen"]
         self._engine, self._wander = engine, wander
         self._pending = deque(sorted(events, key=lambda event: event.time))
-        self._demand = Demand(self.network, self._pending)
-        self.control = ErrorControl(engine, step, self._demand.at(np.zeros(1))[0])
+        self.demand = Demand(self.network, self._pending)
+        self.control = ErrorControl(engine, step, self.demand.at(np.zeros(1))[0])
         self._refining, self._disturbed = refining, False
         self._commands: Counter[str] = Counter()
         self._buses = len(self.network.buses)
@@ -92,6 +96,11 @@ class Simulation:
         if self.switchgear.closed[name] != closed:
             self._pending.appendleft(_Commanded(self.steps_taken * self.step, name, closed))
             self._note_command("breaker")
+
+    def loads_changed(self) -> None:
+        """Take up a change of `demand` before the next step."""
+        self._pending.appendleft(_CommandedLoad(self.steps_taken * self.step, {}))
+        self._note_command("load")
 
     def setpoints_changed(self) -> None:
         self._engine.changed(abruptly=False)
@@ -141,7 +150,7 @@ class Simulation:
         times = (self.steps_taken + 1 + np.arange(count)) * self.step
         wander = self._wander.advance(count)
         self._refine(self.steps_taken * self.step, wander[0])
-        demand = self._demand.at(times, wander)
+        demand = self.demand.at(times, wander)
         rows = self._integrate(np.full(count, self.step), times, demand)
         turned = np.diff(self._angles(rows), axis=0, prepend=self._angles(self._latest)[None])
         return self._accept(rows, self.network.nominal_hz + turned / (2 * np.pi * self.step))
@@ -158,7 +167,7 @@ class Simulation:
             until = min(end, self._pending[0].time if self._pending else end)
             until = min(until, time + JUMP) if jumps else until
             times = np.array([until])
-            rows = self._integrate(times - time, times, self._demand.at(times, wander))
+            rows = self._integrate(times - time, times, self.demand.at(times, wander))
             if not len(rows):
                 return self.now().rows(slice(0))
             if not jumps:
@@ -180,7 +189,7 @@ class Simulation:
             rows = [self._latest[None]]
             for part in np.array_split(times, int(np.ceil(horizon))):
                 if self.collapse is None and len(part):
-                    demand = self._demand.at(part, wander)
+                    demand = self.demand.at(part, wander)
                     rows.append(self._integrate(np.full(len(part), self.step), part, demand))
             self.collapse = None
             return self._signals(np.concatenate(rows))
@@ -200,7 +209,7 @@ class Simulation:
         jumps = False
         while self._pending and self._pending[0].time <= time + _SAME_TIME:
             event = self._pending.popleft()
-            self._disturbed |= not isinstance(event, _Commanded)
+            self._disturbed |= not isinstance(event, _Commanded | _CommandedLoad)
             match event:
                 case Switch():
                     jumps |= self.switchgear.switch(event.name, event.closed)

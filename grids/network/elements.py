@@ -39,7 +39,8 @@ class Branch:
     shift: float = 0.0
     closed: bool = True
     circuit: str = ""  # the case's own id for it among parallel branches, if it has one
-    rating: float = 0.0  # the case's continuous rating; 0 if it gives none
+    rating: float = 0.0  # continuous; 0 if it is not known
+    typical_rating: bool = False  # whether that stands in for one that the case lacks
 
 
 @dataclass(frozen=True)

@@ -39,9 +39,34 @@ class Demand:
         self._initial = np.array([complex(load.p, load.q) for load in network.loads])
         self._changes = [event for event in events if isinstance(event, LoadChange)]
         self._oscillations = [event for event in events if isinstance(event, LoadOscillation)]
+        # What commands add to each load, and the share of it that relays have not shed.
+        self.commanded = np.zeros(len(self._initial), complex)
+        self.served = np.ones(len(self._initial))
 
     def at(self, times: Array, wander: Array | float = 0.0) -> Array:
         """Return a row per time. A step has not yet happened at its own instant."""
+        return np.asarray(self._obeying(self._scheduled(times)) * (1 + wander))
+
+    def lost(self, times: Array, dead: Array) -> Array:
+        """Return the active power that is wanted and not served, given the loads at dead buses."""
+        if not (dead.any() or self._is_altered):
+            return np.zeros(len(times))
+        wanted = self._scheduled(times)
+        served = np.maximum(self._obeying(wanted).real, 0) * ~dead
+        return np.asarray(np.maximum(wanted.real - served, 0).sum(axis=1))
+
+    @property
+    def _is_altered(self) -> bool:
+        return bool(self.commanded.any() or (self.served < 1).any())
+
+    def _obeying(self, scheduled: Array) -> Array:
+        """A command can switch a load off, and cannot make it generate."""
+        if not self._is_altered:
+            return scheduled
+        power = scheduled + self.commanded
+        return np.where((power.real < 0) & (self.commanded != 0), 0, power) * self.served
+
+    def _scheduled(self, times: Array) -> Array:
         power = np.tile(self._initial, (len(times), 1))
         for event in self._changes:
             elapsed = times - event.time
@@ -52,7 +77,7 @@ class Demand:
             carrier = np.sin(2 * np.pi * swing.frequency * (times - swing.time))
             share = envelope(swing, times) * carrier
             power[:, list(swing.amplitude)] += np.outer(share, list(swing.amplitude.values()))
-        return np.asarray(power * (1 + wander))
+        return power
 
 
 def envelope(swing: LoadOscillation, times: Array) -> Array:

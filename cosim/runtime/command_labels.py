@@ -1,0 +1,61 @@
+"""Labels the attackers that send commands to a grid, as others are labelled by what they alter."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cosim.formats import packing
+from cosim.runtime.pacing import Pacer, Watcher
+from cosim.scenario.plan import Plan
+from cosim.streams import Stream, Window
+
+
+class CommandLabels(Watcher):
+    """A target is under attack while a command stands that would move it from how it began.
+
+    That is a set-point other than zero, or a breaker's state other than the case's.
+    """
+
+    def prepare(self, plan: Plan, pacer: Pacer | None) -> None:
+        grids = [plan.graph.nodes[n] for n, f in plan.federates.items() if f.role == "grid"]
+        obeyed = {source for grid in grids for source in grid.sources(feedback=True)}
+        self._described = {
+            stream: plan.streams[stream]
+            for name, federate in plan.federates.items()
+            for stream in (f"{name}.{output}" for output in federate.outputs)
+            if federate.role == "attack" and obeyed.intersection(plan.graph.stages(stream))
+        }
+        self.streams = list(self._described)
+        self._resting = {n: _resting(s, plan.context.grid) for n, s in self._described.items()}
+        # By attacker and channel: when each attack began and, once it has, when it ended.
+        self._edges: dict[tuple[str, str], list[float]] = {}
+
+    def after(self, window: Window, packed: Mapping[str, bytes]) -> None:
+        for name in filter(packed.__contains__, self.streams):
+            block = packing.decode(packed[name], self._described[name])
+            departs = block.values != self._resting[name]
+            for row, column in np.argwhere(~block.missing):
+                key = name.partition(".")[0], block.stream.names[column]
+                edges = self._edges.setdefault(key, [])
+                if departs[row, column] != len(edges) % 2:
+                    edges.append(float(block.delivered[row]))
+
+    def attacks(self, end: float) -> dict[str, list[dict[str, Any]]]:
+        """Return each attacker's intervals, for a run that has ended at this time."""
+        found: dict[str, list[dict[str, Any]]] = {}
+        for (attacker, channel), edges in self._edges.items():
+            target = channel.partition(".")[0]
+            for start, stop in zip(edges[::2], [*edges[1::2], end], strict=False):
+                if start < end:
+                    found.setdefault(attacker, []).append(
+                        {"target": target, "start": start, "end": stop}
+                    )
+        return found
+
+
+def _resting(commands: Stream, grid: Stream | None) -> list[float]:
+    network = grid.meta.get("network", {}) if grid else {}
+    parts = [*network.get("branches", []), *network.get("generators", [])]
+    closed = {part["name"]: part["closed"] for part in parts}
+    return [float(c.quantity == "closed" and closed.get(c.target, True)) for c in commands.channels]

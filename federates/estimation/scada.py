@@ -1,0 +1,183 @@
+"""The control room's state estimator, which is also its detector of bad data."""
+
+from collections import deque
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cosim import (
+    Block,
+    Detector,
+    Field,
+    Hold,
+    Input,
+    Output,
+    Quality,
+    Seconds,
+    SettingError,
+    Stream,
+)
+from cosim.streams import Array, wrap_angle
+from cosim.units import Fraction
+from federates.grid.streams import channels, interleaved
+from federates.measurement.breakers import ReportedBreakers
+from federates.measurement.meters import Meters
+from federates.names import network_of
+from grids.network.quantities import Quantities
+from grids.network.ratings import ratings
+from grids.network.topology import breaker_names
+
+if TYPE_CHECKING:
+    from federates.estimation.ac_wls import Solution
+
+_OLDEST_FRAME = 1.0  # s
+_FIELD_WANDER = 0.01
+_AT_BUS = [("vm", "pu", 1.0), ("va", "rad", 0.0), ("p", "pu", 0.0), ("q", "pu", 0.0)]
+_AT_BRANCH = [("p", "pu", 0.0), ("q", "pu", 0.0), ("loading", "", 0.0)]
+_STATISTICS = [(name, "", 0.0) for name in ("chi_square", "freedom", "largest_residual", "removed")]
+
+
+class ScadaEstimator(Detector):
+    """AC weighted least squares on the reported topology, with its tests for bad data.
+
+    The score is the larger of two ratios: the chi-square statistic to its limit, and the squared
+    largest normalised residual to its limit. It goes to the bus with that residual. While a test
+    fails, the worst measurement is removed and the state is estimated again. If one still fails
+    after `most_removed`, the estimate is flagged as invalid.
+    """
+
+    class Settings(Detector.Settings):
+        period: Seconds = Field(4.0, ge=1e-3, description="Time between two snapshots")
+        false_alarms: float = Field(
+            1e-4, gt=0, lt=1, description="Chance per snapshot that noise alone fails a test"
+        )
+        confirm: int = Field(
+            2, ge=1, description="Snapshots in a row that must fail: scans straddle a real event"
+        )
+        most_removed: int = Field(10, ge=0, description="Bad measurements removed from a snapshot")
+        trust_frames: bool = Field(
+            False, description="The PMUs are protected: an RTU that contradicts one is removed"
+        )
+        wander: Fraction | None = Field(
+            None,
+            ge=0,
+            description="By how much a flow may move between scans; 1% with field errors, else 0",
+        )
+
+    settings: Settings
+    scans = Input("An rtu's scans")
+    frames = Input("PMU frames, of which the latest joins each snapshot", optional=True)
+    estimate = Output(
+        "`vm`, `va`, `p` and `q` of each bus, `p`, `q` and `loading` of each branch, and `closed`"
+    )
+    statistics = Output("`chi_square`, `freedom` and `largest_residual` at first, and `removed`")
+
+    def setup(self) -> None:
+        self._network = network = network_of(self.scans, "inputs.scans")
+        self._quantities = model = Quantities(network)
+        self._meters = [Meters(self.scans, model, "inputs.scans")]
+        self._meters += [Meters(self.frames, model, "inputs.frames")] if self.frames else []
+        for name, meters in zip(("scans", "frames"), self._meters, strict=False):
+            if meters.is_voltage.all():
+                raise SettingError(f"inputs.{name}", "this has no flows. Read an rtu, or a pmu.")
+        stations = [bus for meters in self._meters for bus in meters.stations]
+        self._targets = list(dict.fromkeys(stations))
+        position = {bus: i for i, bus in enumerate(self._targets)}
+        self._blamed = np.array([position[bus] for bus in stations], dtype=np.intp)
+        self._suspect = np.arange(len(stations)) < len(self._meters[0])
+        self._suspect |= not self.settings.trust_frames
+        self._breakers = ReportedBreakers(self.scans, breaker_names(network))
+        self._holds = [Hold(self.scans), Hold(self.frames)]
+        self._peaks: deque[float] = deque([0.0] * self.settings.confirm, self.settings.confirm)
+        self._ratings = ratings(network)
+        described = channels(network.bus_index, _AT_BUS)
+        described += channels((branch.name for branch in network.branches), _AT_BRANCH)
+        described += channels(breaker_names(network), [("closed", "", 1.0)])
+        kept = ("network", "base_mva", "nominal_hz", "governed")
+        meta = {key: self.scans.meta[key] for key in kept if key in self.scans.meta}
+        self.estimate = Stream(described, self.score_rate(), meta)
+        self.statistics = Stream(channels(["system"], _STATISTICS), self.score_rate())
+
+    def targets(self) -> list[str]:
+        return self._targets
+
+    def score_rate(self) -> float:
+        return 1 / self.settings.period
+
+    def start(self) -> None:
+        from federates.estimation.ac_wls import StateEstimator
+
+        readings = [reading for meters in self._meters for reading in meters.readings]
+        self._estimator = StateEstimator(self._quantities, readings)
+
+    def step(self, scans: Block, frames: Block) -> dict[str, Block]:  # type: ignore[override]
+        times = self.window.times(self.score_rate())
+        held = [hold.at(b, times) for hold, b in zip(self._holds, (scans, frames), strict=True)]
+        parts = [meters.read(block) for meters, block in zip(self._meters, held, strict=False)]
+        if self.frames:
+            parts[1][times - held[1].delivered > _OLDEST_FRAME] = np.nan
+        wander = self.settings.wander
+        if wander is None:
+            wander = _FIELD_WANDER * bool(self.scans.meta.get("accuracy_class"))
+        scores = np.zeros((len(times), len(self._targets)))
+        estimates = np.full((len(times), len(self.estimate)), np.nan)
+        statistics = np.full((len(times), len(self.statistics)), np.nan)
+        flags = np.zeros((len(times), 1), dtype=int)
+        for row, reported in enumerate(self._breakers.closed(held[0])):
+            self._estimator.switch(reported)
+            pairs = zip(self._meters, parts, strict=True)
+            deviation = np.concatenate([m.deviations(part[row], wander) for m, part in pairs])
+            measured = np.concatenate([part[row] for part in parts])
+            if np.isfinite(measured).any():
+                solution, statistics[row], passed = self._snapshot(measured, deviation, scores[row])
+                estimates[row] = self._described(solution)
+                flags[row] = 0 if passed else Quality.INVALID
+            self._peaks.append(peak := scores[row].max())
+            scores[row] *= min(self._peaks) / (peak or 1.0)
+        return {
+            "scores": self.scores.block(times, scores),
+            "alarms": self.alarms.block(times, scores > self.settings.threshold),
+            "estimate": self.estimate.block(times, estimates, flags, missing=np.isnan(estimates)),
+            "statistics": self.statistics.block(times, statistics, missing=np.isnan(statistics)),
+        }
+
+    def _snapshot(
+        self, measured: Array, deviation: Array, scores: Array
+    ) -> tuple["Solution", list[float], bool]:
+        """Estimate, test and remove in turn. Fill in the scores, and say if the tests pass."""
+        from scipy.special import chdtri
+
+        chance, first = self.settings.false_alarms / 2, None
+        residual_limit = chdtri(1, chance / max(np.isfinite(measured).sum(), 1))
+        for removed in range(self.settings.most_removed + 1):  # noqa: B007
+            found = self._estimator.estimate(measured, deviation)
+            normalised = np.nan_to_num(found.normalised)
+            first = first or [found.chi_square, found.freedom, normalised.max()]
+            limit = chdtri(found.freedom, chance) if found.freedom > 0 else np.inf
+            ratio = max(found.chi_square / limit, normalised.max() ** 2 / residual_limit)
+            worst = self._worst(normalised, measured)
+            scores[self._blamed[worst]] = max(scores[self._blamed[worst[0]]], ratio)
+            if ratio <= 1:
+                break
+            measured[worst] = np.nan
+        assert first
+        return found, [*first, removed], found.converged and ratio <= 1
+
+    def _worst(self, normalised: Array, measured: Array) -> Array:
+        """Return what to remove. If a trusted PMU fits worst, that is the RTU at its bus."""
+        worst = normalised.argmax()
+        beside = self._suspect & (self._blamed == self._blamed[worst]) & np.isfinite(measured)
+        if self._suspect[worst] or not beside.any():
+            return np.array([(normalised * self._suspect).argmax()])
+        return np.flatnonzero(beside)
+
+    def _described(self, solution: "Solution") -> Array:
+        model, values = self._quantities, solution.values
+        vm, p, q = (model.part(values, quantity) for quantity in ("vm", "p", "q"))
+        known = np.isfinite(model.part(values, "v_real") + model.part(values, "v_imag"))
+        va = np.where(known, wrap_angle(solution.state[: model.buses]), np.nan)
+        at_bus = [vm, va, *(np.bincount(model.own, power, model.buses) for power in (p, q))]
+        current = (np.hypot(p, q) / vm[model.own]).reshape(2, -1).max(axis=0)
+        at_branch = [p[: len(current)], q[: len(current)], current / self._ratings]
+        tables = [interleaved([part[None] for part in parts])[0] for parts in (at_bus, at_branch)]
+        return np.concatenate([*tables, self._estimator.topology.closed])

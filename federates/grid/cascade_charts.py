@@ -1,0 +1,106 @@
+"""The cascade in a run's report: what was switched, when, why and where."""
+
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from cosim import Chart, Table
+from cosim.charts import AMBER, INK, RED
+from cosim.report.diagram import Mark, one_line
+from cosim.results import Run
+from grids.network.errors import listed
+
+_TOGETHER = 1.0  # s; operations of one cause within this are one step of the cascade
+_MOST_STEPS = 40
+_MOST_BRANCHES = 5
+
+
+def cascade_charts(run: Run, name: str) -> list[Any]:
+    """Return nothing unless something was switched that the scenario did not schedule."""
+    operations = run.federates[name].get("operations", [])
+    totals = run.block(f"{name}.consequences") if f"{name}.consequences" in run.streams else None
+    if totals is None or not len(totals):
+        return []
+    unplanned = any(operation["cause"] != "event" for operation in operations)
+    if not (unplanned or totals["system.lost"].any()):
+        return []
+    steps = _steps(operations)[:_MOST_STEPS]
+    rows = [
+        [number, group[0]["time"], _what(group), group[0]["cause"], _lost_after(totals, group)]
+        for number, group in enumerate(steps, start=1)
+    ]
+    columns = ["Step", "Time (s)", "What", "Why", "Load lost by then (MW)"]
+    lost = Chart("The cascade: load lost", "MW", caption="The markers are the table's steps.")
+    lost.line(totals.time, totals["system.lost"], "load lost", RED)
+    for number, time, what, _, after in rows[:8]:
+        lost.line([time], [after], f"{number}: {what}", mode="markers")
+    network = run.describe(f"{name}.buses").meta["network"]
+    return [
+        Table("The cascade", columns, rows),
+        _loading(run, name, network).shade(run.attack_intervals),
+        lost.shade(run.attack_intervals),
+        _diagram(run, name, network, operations),
+    ]
+
+
+def _steps(operations: Sequence[Mapping[str, Any]]) -> list[list[Mapping[str, Any]]]:
+    steps: list[list[Mapping[str, Any]]] = []
+    by_cause = sorted(operations, key=lambda o: (o["cause"], o["action"], o["time"]))
+    for _, alike in groupby(by_cause, lambda o: (o["cause"], o["action"])):
+        began = -np.inf
+        for operation in alike:
+            if operation["time"] - began > _TOGETHER:
+                began = operation["time"]
+                steps.append([])
+            steps[-1].append(operation)
+    return sorted(steps, key=lambda group: group[0]["time"])
+
+
+def _what(group: Sequence[Mapping[str, Any]]) -> str:
+    targets = listed((operation["target"] for operation in group), 3)
+    if group[0]["action"] == "shed":
+        return f"{sum(operation['load_mw'] for operation in group):.0f} MW shed at {targets}"
+    return f"{targets} {group[0]['action']}"
+
+
+def _lost_after(totals: Any, group: Sequence[Mapping[str, Any]]) -> float:
+    row = min(np.searchsorted(totals.time, group[-1]["time"] + 1e-6), len(totals) - 1)
+    return round(float(totals["system.lost"][row]), 1)
+
+
+def _loading(run: Run, name: str, network: Mapping[str, Any]) -> Chart:
+    branches = network["branches"]
+    wanted = [f"{branch['name']}.im_{end}" for branch in branches for end in ("from", "to")]
+    block = run.block(f"{name}.branches", wanted)
+    currents = np.maximum(block.values[:, ::2], block.values[:, 1::2])
+    loading = 100 * currents / [branch["rating"] for branch in branches]
+    chart = Chart("The cascade: true loading of the branches that carried most", "%")
+    for column in np.argsort(-loading.max(axis=0))[:_MOST_BRANCHES]:
+        chart.line(block.time, loading[:, column], branches[column]["name"])
+    return chart.level(100, "rating")
+
+
+def _diagram(
+    run: Run, name: str, network: Mapping[str, Any], operations: Sequence[Mapping[str, Any]]
+) -> Chart:
+    opened = {target for target, done in _last_actions(operations).items() if done == "opened"}
+    buses = [bus["name"] for bus in network["buses"]]
+    voltages = run.block(f"{name}.buses", [f"{bus}.vm" for bus in buses]).values[-1]
+    marks = [
+        Mark("load shed", {o["target"] for o in operations if o["action"] == "shed"}, AMBER),
+        Mark("dead", {bus for bus, vm in zip(buses, voltages, strict=True) if not vm}, INK),
+        Mark(
+            "generator tripped",
+            {unit["bus"] for unit in network["generators"] if unit["name"] in opened},
+            RED,
+            ring=True,
+        ),
+    ]
+    caption = "The grid when the run ended. Dotted branches are open."
+    return one_line("The cascade: where", network, marks, opened, caption)
+
+
+def _last_actions(operations: Sequence[Mapping[str, Any]]) -> dict[str, str]:
+    return {operation["target"]: operation["action"] for operation in operations}

@@ -1,0 +1,36 @@
+"""The one rule by which every reader of measurements decides that a breaker is open."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim import Block, Stream
+from cosim.streams import Array
+
+
+class ReportedBreakers:
+    """The state of some branches or generators, from a stream's `closed` channels.
+
+    A branch is open when one end says so and none says otherwise: one end alone could else excuse
+    itself from every check. It is unknown in a sample that lacks all its reports. A part whose
+    breaker the stream does not carry is as the stream's network has it, or else closed.
+    """
+
+    def __init__(self, stream: Stream, parts: Sequence[str]) -> None:
+        reports: dict[str, list[int]] = {}
+        for column in stream.find("closed").tolist():
+            reports.setdefault(stream.names[column].split(".")[-2], []).append(column)
+        network = stream.meta.get("network") or {}
+        listed = [*network.get("branches", []), *network.get("generators", [])]
+        opened = {part["name"] for part in listed if not part["closed"]}
+        found = [reports.get(part, [0]) for part in parts]
+        self._columns = np.array([[f[0], f[-1]] for f in found], dtype=np.intp).reshape(-1, 2).T
+        self._unreported = np.flatnonzero([part not in reports for part in parts])
+        self.initial = np.array([part not in opened for part in parts], dtype=bool)
+
+    def closed(self, block: Block) -> Array:
+        """Return a column per part: 1 where it is closed, 0 where open and NaN where unknown."""
+        values = block.usable
+        states = np.fmax(values[:, self._columns[0]], values[:, self._columns[1]])
+        states[:, self._unreported] = self.initial[self._unreported]
+        return np.where(np.isnan(states), np.nan, states > 0.5)
