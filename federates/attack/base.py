@@ -132,3 +132,22 @@ class Injection(Attack):
                 block.values[np.ix_(rows, site.columns)] += signal(elapsed)
 
         return alter
+
+
+@dataclass(frozen=True)
+class Orders:
+    """The command channels of one attack, and what gives their value at the end of an exchange.
+
+    `value` gets the block that the attacker reads, and whether the attack is on. NaN sends nothing.
+    """
+
+    channels: list[str]
+    value: Callable[[Block, bool], float]
+
+
+class Commanding(Attack):
+    """An attack that sends commands."""
+
+    def orders(self, grid: Stream, seen: Stream) -> Orders:
+        """Check the settings against the grid, and against the stream that the attacker reads."""
+        raise NotImplementedError

@@ -1,0 +1,120 @@
+"""Attacks that alter no measurement, and send the simulated grid a command instead."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from cosim import Block, Field, Seconds, SettingError, Stream
+from cosim.streams import Array
+from cosim.units import Amount, Quantity
+from federates.attack.base import Commanding, Orders
+from federates.names import Name, find_branch, find_bus, find_generator, find_target, network_of
+
+
+def _in(unit: str, given: Quantity, setting: str, grid: Stream) -> float:
+    try:
+        return given.to(unit, grid.meta.get("base_mva"))
+    except ValueError as error:
+        raise SettingError(setting, str(error)) from None
+
+
+class Command(Commanding):
+    """A forged command: it moves a breaker, or changes a set-point while the attack lasts.
+
+    `target` is a line, as a name or [from, to], or generators; for `power` also areas. Wire the
+    attacker's `commands` to the grid's. The grid obeys from the first exchange after `start`.
+    """
+
+    kind: Literal["command"]
+    closed: bool | None = Field(None, description="The state to put a breaker in, where it stays")
+    power: Amount | None = Field(None, description="A change of the power set-point")
+    voltage: Amount | None = Field(None, description="A change of the voltage set-point")
+
+    @model_validator(mode="after")
+    def _one_command(self) -> Self:
+        if [self.closed, self.power, self.voltage].count(None) != 2:
+            raise ValueError("give exactly one of `closed`, `power` and `voltage`.")
+        return self
+
+    def orders(self, grid: Stream, seen: Stream) -> Orders:
+        if self.closed is not None:
+            names = [f"{part}.closed" for part in self._switched(grid)]
+            state = float(self.closed)
+            return Orders(names, lambda block, on: state if on else np.nan)
+        quantity, given = ("power", self.power) if self.power else ("voltage", self.voltage)
+        assert given
+        size = _in("pu", given, quantity, grid)
+        names = [
+            f"{t if t.startswith('area') else self._generator(grid, t)}.{quantity}"
+            for t in self.target
+        ]
+        return Orders(names, lambda block, on: size * on)
+
+    def _switched(self, grid: Stream) -> list[str]:
+        network = network_of(grid, "target")
+        if not self.target[0].startswith(("line", "gen")) and self.target[1:]:
+            return [find_branch(network, self.target, "target").name]
+        return [
+            find_branch(network, t, "target").name
+            if t.startswith("line")
+            else self._generator(grid, t)
+            for t in self.target
+        ]
+
+    @staticmethod
+    def _generator(grid: Stream, written: str) -> str:
+        return find_generator(network_of(grid, "target"), written, "target").name
+
+
+class LoadAltering(Commanding):
+    """Switches load that the attacker controls: by a step, or against the frequency.
+
+    With `gain`, each target draws less when the frequency rises, which takes damping out of a
+    mode: ΔP = size - gain × (f - its slow mean). The attacker then reads a stream with `freq`, and
+    `exchange` is the loop's delay. Wire its `commands` to the grid's.
+    """
+
+    kind: Literal["load-altering"]
+    size: Amount = Field(Quantity(0.0), description="The step at each target bus")
+    gain: Amount | None = Field(None, description="Of the feedback, such as 500 MW/Hz")
+    sensor: Name | None = Field(None, description="Whose frequency; the first target's if left out")
+    washout: Seconds = Field(10.0, gt=0, description="Time constant of the slow mean")
+    limit: Amount | None = Field(None, description="The most that it can switch at a bus")
+
+    def orders(self, grid: Stream, seen: Stream) -> Orders:
+        buses = [find_bus(network_of(grid, "target"), bus, "target") for bus in self.target]
+        names, size = [f"{bus}.load" for bus in buses], _in("pu", self.size, "size", grid)
+        most = abs(_in("pu", self.limit, "limit", grid)) if self.limit else np.inf
+        if self.gain is None:
+            return Orders(names, lambda block, on: float(np.clip(size, -most, most)) * on)
+        if not len(seen.find("freq")):
+            message = (
+                "feedback needs a frequency. Give the attacker `inputs: {stream: pmu.frames}`."
+            )
+            raise SettingError("gain", message)
+        gain = _in("pu/Hz", self.gain, "gain", grid)
+        sensor = find_target(seen.take(seen.find("freq")), self.sensor or buses[0], "sensor")
+        swing = _Washout(self.washout)
+
+        def value(block: Block, on: bool) -> float:
+            deviation = swing.follow(block.time, block[f"{sensor}.freq"])
+            return float(np.clip(size - gain * deviation, -most, most)) * on
+
+        return Orders(names, value)
+
+
+class _Washout:
+    """The filter s T / (1 + s T), which passes a swing and blocks a steady offset."""
+
+    def __init__(self, time_constant: float) -> None:
+        self._time_constant = time_constant
+        self._time, self._mean, self._output = -np.inf, 0.0, 0.0
+
+    def follow(self, times: Array, values: Array) -> float:
+        for time, value in zip(times.tolist(), values.tolist(), strict=True):
+            if np.isfinite(value) and time > self._time:
+                kept = np.exp((self._time - time) / self._time_constant)
+                self._output = kept * (value - self._mean)
+                self._time, self._mean = time, value - self._output
+        return self._output
