@@ -59,7 +59,7 @@ def network_and_loops(case, dynamics):
 
 
 def draw_events(case, dynamics, duration, random):
-    """Return a fault that trips its line, a load step and a generator trip, anywhere and any time."""
+    """Return a fault that trips its line, a load step and a generator trip, drawn at random."""
     network, loops = network_and_loops(case, dynamics)
     line, load, unit = (
         parts[random.integers(len(parts))]

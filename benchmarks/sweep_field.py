@@ -117,9 +117,12 @@ def sweep(case, options):
         for name, attack, written in outcomes(trial, options):
             rows.setdefault(name, []).append(found := judge(attack, written))
             if options.verbose and (found[1] or (attack and np.isnan(found[0]))):
-                print(seed, name, attack, found, trial.grid["events"], flush=True)
+                print(
+                    f"seed {seed}, {name}: peak {found[2]:.2f}, honest blamed: {found[1]}", attack
+                )
             if seed < options.first + options.confirm:
-                print(f"seed {seed}, {name}: a whole run differs by {confirm(trial, attack, written):.0e}")
+                difference = confirm(trial, attack, written)
+                print(f"seed {seed}, {name}: a whole run differs by {difference:.0e}")
     print(f"\n{case}: {collapses} draws of events collapsed the grid, and were drawn again")
     print("attack                 runs  named  honest blamed  median delay, s  longest, s  tests")
     for name, found in rows.items():

@@ -94,7 +94,7 @@ class PmuConsensus(Detector):
         else:
             mismatch = (np.abs(self._whiten @ residual) ** 2).sum(axis=(2, 3))
         is_open = self._phasors.closed(frames)[:, self._currents[:, 0]] == 0
-        mismatch = self._lasting(np.where(is_open, np.nan, mismatch))
+        mismatch = np.where(is_open, np.nan, self._lasting(np.where(is_open, np.nan, mismatch)))
         return consensus_scores(len(self.frames.targets), self._pairs, mismatch.T).T
 
     def _with_steady_errors(self, residual: Array, voltage: Array, current: Array) -> Array:
@@ -118,6 +118,5 @@ class PmuConsensus(Detector):
         known = np.vstack([self._recent, mismatch])
         self._recent = known[len(mismatch) :]
         for first in range(len(self._recent)):
-            earlier = known[first : first + len(mismatch)]
-            mismatch = np.where(earlier < mismatch, earlier, mismatch)
+            mismatch = np.fmin(mismatch, known[first : first + len(mismatch)])
         return mismatch

@@ -11,6 +11,7 @@ from grids.linear.swing import SwingModel
 _FASTEST_CHANGE = (
     2.0  # Hz/s; a faster one is a jump of the angle, which a real PMU reads as frequency
 )
+_DYNAMIC_ERROR = 1e-3  # Hz that a real PMU's frequency is off besides its noise, while that moves
 
 
 class Readings:
@@ -44,6 +45,9 @@ class Readings:
             stated_noise(stream, "power_noise", 5e-3),
         )
         real = errors.voltage or stream.meta.get("filter_delay")
+        if real:
+            frequencies = model.quantities == "freq"
+            self.noise[frequencies] = np.hypot(self.noise[frequencies], _DYNAMIC_ERROR)
         rocofs = [name.removesuffix("freq") + "rocof" for name in model.names]
         self._guarded = np.flatnonzero([bool(real) and name in stream for name in rocofs])
         self._rocof_columns = stream.index(rocofs[output] for output in self._guarded)

@@ -83,6 +83,7 @@ class Pmu(Federate):
         self._describe(self._terminals())
         self._hold = Hold(self.offset)
         self._last_freq: Array | None = None
+        self._recent: _Samples | None = None
         if self.offset:
             self._offset_columns = self._columns(self.offset, "offset")
             self._has_skew = len(self.offset.find("skew")) > 0
@@ -171,13 +172,12 @@ class Pmu(Federate):
         settings, self._sample_rate = self.settings, self.buses.rate or self._rate
         self._levels = settings.levels()
         self._filter: ReferenceFilter | None = None
-        self._recent: _Samples | None = None
         if settings.filter != "none":
             self._filter = ReferenceFilter(
                 settings.filter, self._nominal_hz, self._rate, self._sample_rate
             )
             self._levels = replace(self._levels, frequency_from=settings.frequency_from or "angle")
-        self._from_angle = self._levels.frequency_from == "angle"
+        self._from_angle: bool = self._levels.frequency_from == "angle"
         if settings.filter == "M" and (self._nominal_hz, self._rate) not in M_CLASS:
             self.notes.append(
                 f"C37.118.1 has no M filter for {self._rate:g} frames/s at {self._nominal_hz:g} "

@@ -68,3 +68,28 @@ def test_a_phasor_flagged_as_invalid_is_left_out(run):
     frames.quality[1, frames.stream.index(["bus7.vm"])] = Quality.INVALID
     _, usable = Phasors(frames.stream).equations(frames)
     assert (~usable).sum(axis=1).tolist() == [0, 1, 0, 0]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_residual_scores_with_gaps_are_those_of_a_fresh_dense_fit(seed):
+    random = np.random.default_rng(seed)
+
+    def normal(*shape):
+        return random.standard_normal((*shape, 2)).view(complex)[..., 0]
+
+    def misfit(values, rows):
+        state, _, rank, _ = np.linalg.lstsq(matrix[rows], values[rows])
+        return np.linalg.norm(values[rows] - matrix[rows] @ state) ** 2, rows.sum() - rank
+
+    # Sparse enough that gaps leave some states unobservable, and some measurements critical.
+    matrix, group = normal(30, 12) * (random.random((30, 12)) < 0.15), random.integers(8, size=30)
+    measured, usable = (
+        100 * normal(40, 12) @ matrix.T + normal(40, 30),
+        random.random((40, 30)) > 0.2,
+    )
+    scores = ResidualTest(matrix, np.ones(30), group, 1e-3).scores(measured, usable, 1)
+    for values, rows, found in zip(measured, usable, scores, strict=True):
+        total, freedom = misfit(values, rows)
+        assert found.max() == pytest.approx(total / stats.chi2(2 * freedom).isf(1e-3), rel=1e-8)
+        without = [misfit(values, rows & (group != number))[0] for number in range(len(found))]
+        assert without[found.argmax()] == pytest.approx(min(without), abs=1e-6)

@@ -20,7 +20,7 @@ ALARM_SIGMAS = 5.0  # that make a score of 1
 _FAILED = 2.5**2  # chi-square from which an equation needs explaining
 _PENALTY = 3.0  # chi-square, for each degree of freedom
 _TIE = 0.5  # chi-square within which two explanations are as good, and both PMUs are blamed
-_INCUMBENT = 4.0  # chi-square in favour of a PMU that is blamed already
+_INCUMBENT = 9.0  # chi-square in favour of a PMU that is blamed already
 _MOSTLY = 0.8  # the share of a PMU's chi-square that an explanation must remove to name the test
 _RIPPLE_FIRST = 1e6  # weighs a window's ripple far above its chi-square, in finding the calmest
 _TINY = 1e-12
@@ -101,8 +101,8 @@ class Blame:
         covariance = Covariance(variance.real, pseudo)
         pull, pmu, phasor = covariance.solve(residual), circuit.pmu[terms], circuit.phasor[terms]
 
-        by_time = np.bincount(pmu, (rotation.conj() * pull).real, pmus) ** 2
-        by_time /= np.bincount(pmu, covariance.distance(rotation), pmus) + _TINY
+        turn = np.bincount(pmu, (rotation.conj() * pull).real, pmus)
+        by_time = turn**2 / (np.bincount(pmu, covariance.distance(rotation), pmus) + _TINY)
 
         def summed(values: Array) -> Array:
             total = np.zeros(len(self._owner), values.dtype)

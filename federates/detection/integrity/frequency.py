@@ -9,8 +9,8 @@ from federates.detection.integrity.persistence import Persistence, largest_by
 
 _LEAST_LAG = 0.05  # s by which a PMU's frequency may lag or lead its angle, or one frame if more
 _HISTORY = 40  # windows from which the noise is estimated
-_MEDIAN_STEP = 0.954  # the median of |x - y|, for independent standard normal x and y
-_MEDIAN_DISTANCE = 0.6745  # and that of |x|
+_MEDIAN_DISTANCE = 0.6745  # the median of |x|, for a standard normal x
+_MEDIAN_BEND = 6**0.5 * _MEDIAN_DISTANCE  # and that of the second difference of three
 _OUTLIER = 8.0  # standard deviations from a window's median
 _UNKNOWN_NOISE = 5e-3  # Hz, assumed at first where a window has too few frames to tell
 _SCATTER_MARGIN = 3.0  # times its usual deviation, by which the mismatch may scatter in a window
@@ -22,7 +22,7 @@ class FrequencyTest:
     """The mismatch is the mean over a window of f - f₀ - (dθ/dt) / 2π.
 
     It scores 1 at √(`tolerance`² + (5σ)²), plus what a small lag explains while the frequency
-    moves. σ comes from the steps between windows, so a ramp, however slow, is never learnt.
+    moves. σ comes from the second differences of those means, so no ramp is ever learnt.
     """
 
     def __init__(self, frames: Stream, tolerance: float, window: float, windows: int) -> None:
@@ -42,7 +42,7 @@ class FrequencyTest:
         # A mismatch must keep its sign, or else scatter: a glitch's two edges have opposite signs.
         self._persistence = Persistence(3 * count, windows)
         self._last_time, self._last = np.nan, np.full((1, 3, count), np.nan)
-        self._last_slope, self._last_mean = np.full((2, count), np.nan)
+        self._last_slope, self._last_mean, self._last_step = np.full((3, count), np.nan)
         self._largest = np.zeros(self._pmus)
         # The deviation of a window's mean, and of the frames within it, as each window showed them.
         self._noise = np.full((2, _HISTORY, count), np.inf)
@@ -70,14 +70,15 @@ class FrequencyTest:
         smooth = distance <= _OUTLIER * scatter + self._tolerance
         mean = np.where(smooth, mismatch, 0).sum(axis=0) / np.where(count, smooth.sum(0), np.nan)
         at_first = np.where(count > 3, scatter / np.sqrt(np.maximum(count, 1)), _UNKNOWN_NOISE)
-        step = np.abs(mean - self._last_mean) / _MEDIAN_STEP
-        noise = np.array([np.where(np.isnan(step), at_first, step), scatter])
+        step = mean - self._last_mean
+        bend = np.abs(step - self._last_step) / _MEDIAN_BEND
+        noise = np.array([np.where(np.isnan(bend), at_first, bend), scatter])
         known = np.minimum(self._learnt, _HISTORY)
         usual = [_median(history, known) for history in self._noise]
         deviation, usual_scatter = np.where(known, usual, noise)
         # An attacker may shake either one, so only the movement that both show is allowed for.
         moved = np.fmin(_range(freq), _range(np.vstack([self._last_slope, slope])))
-        self._last_mean, self._last_slope = mean, slope[-1]
+        self._last_mean, self._last_step, self._last_slope = mean, step, slope[-1]
         limit = np.hypot(self._tolerance, ALARM_SIGMAS * deviation) + self._lag_share * moved
         excess = np.maximum(scatter - _SCATTER_MARGIN * usual_scatter, 0)
         return np.array([mean, -mean, excess]) / limit, noise

@@ -58,8 +58,8 @@ class CalibratedDifferences:
         # Bad data other than a time error leave a residual that no turn explains, or make the
         # links between two PMUs disagree.
         weight = usable / variance
-        common = np.bincount(self._pair, weight * angle * np.sign(second - first))
-        common /= np.maximum(np.bincount(self._pair, weight), 1e-300)
+        pull = np.bincount(self._pair, weight * angle * np.sign(second - first))
+        common = pull / np.maximum(np.bincount(self._pair, weight), 1e-300)
         chi_square = usable * covariance.distance(residual - turned * rotation)
         chi_square += weight * (angle * np.sign(second - first) - common[self._pair]) ** 2
         failed = np.bincount(self._pair, chi_square)[self._pair] > BAD_DATA_LIMIT
