@@ -15,6 +15,8 @@ from cosim.study.tables import Scores, clean_name, run_name, training_name
 
 # Causality is checked in the runs of so many seeds at each point.
 _CHECKED_SEEDS = 2
+_NOT_RUN = "None of the runs that test it, those of the first seeds, has finished."
+_NOT_REPEATABLE = "It needs equipment, or a program that is started by hand."
 
 
 def conduct(
@@ -53,6 +55,7 @@ class _Phases:
         self._twins = self._twins_of(self._study.seeds, "twin")
         self._scored, self._dataset = self._scored_runs(), self._dataset_runs()
         self._probed = [order for order in self._scored if order.probes]
+        self._untried = {name for order in self._probed for name in order.probes}
 
     def run(self) -> None:
         ledger = self._ledger
@@ -74,7 +77,10 @@ class _Phases:
         ledger.complete(runs, "Runs", self._added)
         ledger.complete(self._dataset, "Dataset runs")
         ledger.tidy()
-        for key, words in (("peeks", "looks ahead"), ("unchecked", "may not be causal")):
+        for key, words in (
+            ("peeks", "looks ahead"),
+            ("unchecked", "was not tested for looking ahead"),
+        ):
             for detector, sentence in self._store.index[key].items():
                 self._progress.announce(f'"{detector}" {words}. {sentence}')
 
@@ -167,22 +173,24 @@ class _Phases:
     def _added(self, order: Order) -> None:
         """Flag a detector at once, so that a study that is stopped does not rank it."""
         found = self._store.outcome(order.name).get("causality", {}) if order.probes else {}
-        if any(found.values()):
+        if any(found.values()) or found.keys() & self._untried:
+            self._untried -= found.keys()
             self._save_causality()
 
     def _save_causality(self) -> None:
         found: dict[str, dict[str, str]] = {"evidence": {}, "unchecked": {}}
+        tried: set[str] = set()
         for order in self._probed:
             for name, result in self._store.outcome(order.name).get("causality", {}).items():
+                tried.add(name)
                 # A run that is stored may have had more probes than it gets now.
                 for key in found.keys() & result.keys():
                     if result["probe"] < order.probes.get(name, 0):
                         found[key].setdefault(name, f"In the run {order.name}, {result[key]}")
-        for point in self._points:
+        for point in self._points if self._scored else ():
             for name in point.detectors:
-                if name not in point.reads:
-                    reason = "It needs equipment or a program that is started by hand."
-                    found["unchecked"].setdefault(name, reason)
+                if name not in tried:
+                    found["unchecked"][name] = _NOT_RUN if name in point.reads else _NOT_REPEATABLE
         peeks = found["evidence"]
         unchecked = {name: why for name, why in found["unchecked"].items() if name not in peeks}
         self._store.index |= {"peeks": peeks, "unchecked": unchecked}

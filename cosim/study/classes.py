@@ -1,5 +1,6 @@
 """Takes federate classes that no file holds, such as a notebook's, to the workers."""
 
+import dis
 import hashlib
 import io
 import re
@@ -77,10 +78,13 @@ def _essence(thing: Any, seen: dict[int, Any]) -> Any:
     if isinstance(thing, type | FunctionType):
         if id(thing) in seen or not is_homeless(thing):
             return thing.__module__, thing.__qualname__
-        seen[id(thing)] = thing
+    elif id(thing) in seen:
+        return "as above"
     parts = _parts(thing)
     if parts is None:
         return _hashed(thing)
+    if not isinstance(thing, tuple | frozenset | CodeType):  # these cannot hold themselves
+        seen[id(thing)] = thing
     if isinstance(thing, set | frozenset):
         return sorted(repr(_essence(part, seen)) for part in parts)
     return [_essence(part, seen) for part in parts]
@@ -99,7 +103,8 @@ def _parts(thing: Any) -> list[Any] | None:
             members["fields"] = repr(thing.model_fields)
         return [thing.__name__, thing.__bases__, members]
     if isinstance(thing, FunctionType):
-        scope = thing.__globals__ if thing.__module__ == "__main__" else {}
+        in_library = thing.__module__ != "__main__" and thing.__module__ in sys.modules
+        scope = {} if in_library else thing.__globals__
         used = {name: scope[name] for name in sorted(_names(thing.__code__)) if name in scope}
         cells = [cell.cell_contents for cell in thing.__closure__ or ()]
         return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, used, cells]
@@ -117,8 +122,9 @@ def _parts(thing: Any) -> list[Any] | None:
 
 
 def _names(code: CodeType) -> set[str]:
-    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
-    return set(code.co_names).union(*inner)
+    """Return the global names that code reads. `co_names` has the names of attributes too."""
+    own = {i.argval for i in dis.get_instructions(code) if i.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+    return own.union(*(_names(inner) for inner in code.co_consts if isinstance(inner, CodeType)))
 
 
 def _hashed(data: Any) -> str:

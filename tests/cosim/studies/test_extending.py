@@ -122,6 +122,7 @@ def test_a_change_is_refused_by_name_and_loses_nothing(batch, study, simulations
             batch(study | changed, "out")
     broken = batch(study, "out", detectors=[suspects("Broken")])
     assert broken.runs["cause"].str.contains('"Broken" failed at 0 s: ZeroDivision').all()
+    assert set(broken.summary["unchecked"]) == {"trailing", "Broken"}
     simulations()
     assert contents(batch(study, "out")) == before and simulations() == 0
     narrow = study | {"set": {"federates.trailing.width": 5}}

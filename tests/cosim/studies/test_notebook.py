@@ -97,7 +97,7 @@ def test_a_notebook_runs_extends_and_shows_a_study_of_its_own_classes(kernel):
     run = kernel('study["point0-seed1"]')["text/html"]
     assert "<td>mine</td><td>1</td>" in run and "&lt;img" in run and "<img" not in run
     # The same code in another cell is the same detector, and an edit is noticed.
-    assert kernel("\n\n" + CLASSES) == {}
+    assert kernel("values = study.runs\n" + CLASSES) == {}
     assert "text/html" in kernel(STUDY)
     grown = kernel('cosim.batch(keys, out="out", workers=1, detectors=[Plain])')
     assert "<td>Plain</td>" in grown["text/html"]
