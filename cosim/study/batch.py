@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.runtime.progress import Progress
-from cosim.study import causality, extension, preparation, store
+from cosim.study import causality, extension, first_release, preparation, store
 from cosim.study.design import Design, is_among
 from cosim.study.dispatch import Workers
 from cosim.study.ledger import Ledger
@@ -34,9 +34,13 @@ def conduct(
         Workers(workers, scheduler, checked.study.timeout, progress) as pool,
         store.opened(out, checked.name, inputs, overwrite) as folder,
     ):
-        extension.check(folder, checked, rescore)
-        ledger = Ledger(folder, pool, checked.maker.parcel, progress)
-        _Phases(checked, folder, ledger, progress).run()
+        if first_release.wrote(folder):
+            first_release.require_finished(folder, checked)
+            progress.announce("An earlier release made these runs, and did not check causality.")
+        else:
+            extension.check(folder, checked, rescore)
+            ledger = Ledger(folder, pool, checked.maker.parcel, progress)
+            _Phases(checked, folder, ledger, progress).run()
         scores = Scores(folder)
         scores.write(folder.folder)
     return scores

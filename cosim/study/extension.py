@@ -25,13 +25,6 @@ def check(store: Store, design: Design, rescore: bool) -> None:
     def refuse(what: str, remedy: str = _START_OVER) -> NoReturn:
         raise InputError(Problem(f"holds other results. {what}. {remedy}", str(store.folder)))
 
-    if "fingerprint" in store.index:
-        message = (
-            "was written by an earlier release, which did not record what each run was made from "
-            "or check causality, so its runs cannot be mixed with new ones. It still opens, and "
-            f"`cosim report` scores it. {_START_OVER}"
-        )
-        raise InputError(Problem(message, str(store.folder)))
     if changed := [k for k, v in versions().items() if store.index["versions"].get(k, v) != v]:
         refuse(f"The version of {', '.join(changed)} has changed")
     seeds = {purpose: set(found) for purpose, found in design.study.seeds_by_purpose().items()}

@@ -173,3 +173,8 @@ def test_a_study_of_the_release_opens_and_says_why_it_cannot_be_extended(batch, 
         batch(stored / "study.yaml", "stored/study", set={"seeds": 2})
     opened = cosim.load(stored / "study")
     assert contents(opened) == before and "detector" in opened._repr_html_()
+    # The same study again has nothing to run, unless a file of it was edited.
+    assert batch(stored / "study.yaml", "stored/study").runs["detector.detected"].all()
+    (stored / "spread.py").write_text((stored / "spread.py").read_text() + "# edited")
+    with pytest.raises(cosim.InputError, match="earlier release"):
+        batch(stored / "study.yaml", "stored/study")

@@ -1,0 +1,66 @@
+"""Folders of the first release, which have one fingerprint for the study and none for its runs."""
+
+import hashlib
+import json
+from typing import Any
+
+from cosim.errors import InputError, Problem
+from cosim.scenario import documents
+from cosim.scenario.file import Scenario
+from cosim.streams import plain
+from cosim.study.design import Design
+from cosim.study.store import Store
+from cosim.study.tables import run_name
+
+
+def wrote(store: Store) -> bool:
+    return "fingerprint" in store.index
+
+
+def require_finished(store: Store, design: Design) -> None:
+    """Raise InputError unless the folder holds this very study, with nothing left to run."""
+    index = store.index
+    points = range(len(index.get("points", [])))
+    names = [run_name(point, seed) for point in points for seed in index["seeds"]]
+    names += [name for listed in index.get("others", {}).values() for name in listed]
+    if not all(map(store.has, names)) or _fingerprint(store, design) != index["fingerprint"]:
+        message = (
+            "was written by an earlier release, which did not record what each run was made from "
+            "or check causality, so its runs cannot be mixed with new ones. It still opens, and "
+            "`cosim report` scores it. Choose another folder, or start over with --overwrite."
+        )
+        raise InputError(Problem(message, str(store.folder)))
+
+
+def _fingerprint(store: Store, design: Design) -> str | None:
+    """Return what that release made of a study, or None if it uses anything newer."""
+    study, points = design.study, []
+    if study.dataset or any(point.variations for point in design.points):
+        return None
+    for number, point in enumerate(design.points):
+        stored = sorted(store.folder.glob(f"runs/[pt]*[a-z]{number}-seed*/scenario.yaml"))
+        if not stored:
+            return None
+        then = _with_keys_of(documents.read(stored[0]).data, point.scenario)
+        again = Scenario(documents.from_python(then, "scenario"))
+        if again.problems or again.resolved() != point.scenario:
+            return None
+        points.append([then | {"description": ""}, point.kept])
+    keys = study.model_dump(include={"seeds", "twins", "calibration", "training"})
+    keys["twins"] &= store.index["twins"] or not any(p.attacks_a_recording for p in design.points)
+    text = json.dumps(plain([keys, points, [case.name for case in study.cases], list(study.sweep)]))
+    files = {path for point in design.points for path in point.files}
+    for folder in sorted({str(path.parent) for path in files}, key=len, reverse=True):
+        text = text.replace(json.dumps(folder)[1:-1], "")
+    contents = [hashlib.sha256(design.maker.read(path)).hexdigest() for path in files]
+    contents += {h for p in design.points for name, h in p.code.items() if name not in p.classes}
+    return hashlib.sha256("".join([text, *sorted(contents)]).encode()).hexdigest()
+
+
+def _with_keys_of(old: Any, new: Any) -> Any:
+    """Leave out the settings that were added since."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return {key: _with_keys_of(old[key], new[key]) for key in old if key in new}
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        return list(map(_with_keys_of, old, new))
+    return new
