@@ -12,6 +12,14 @@ from cosim.study.design import Design
 from cosim.study.store import Store
 from cosim.study.tables import run_name
 
+# Its defaults for settings that a resolved scenario now leaves out unless they are given.
+_DEFAULTS = {
+    "max_step": 1 / 30,
+    "voltage_noise": 0.001,
+    "current_noise": 0.005,
+    "frequency_noise": 0.001,
+}
+
 
 def wrote(store: Store) -> bool:
     return "fingerprint" in store.index
@@ -41,10 +49,11 @@ def _fingerprint(store: Store, design: Design) -> str | None:
         stored = sorted(store.folder.glob(f"runs/[pt]*[a-z]{number}-seed*/scenario.yaml"))
         if not stored:
             return None
-        then = _with_keys_of(documents.read(stored[0]).data, point.scenario)
-        again = Scenario(documents.from_python(then, "scenario"))
+        old = documents.read(stored[0]).data
+        again = Scenario(documents.from_python(_with_keys_of(old, point.scenario, {}), "scenario"))
         if again.problems or again.resolved() != point.scenario:
             return None
+        then = _with_keys_of(old, point.scenario, _DEFAULTS)
         points.append([then | {"description": ""}, point.kept])
     keys = study.model_dump(include={"seeds", "twins", "calibration", "training"})
     keys["twins"] &= store.index["twins"] or not any(p.attacks_a_recording for p in design.points)
@@ -57,10 +66,11 @@ def _fingerprint(store: Store, design: Design) -> str | None:
     return hashlib.sha256("".join([text, *sorted(contents)]).encode()).hexdigest()
 
 
-def _with_keys_of(old: Any, new: Any) -> Any:
+def _with_keys_of(old: Any, new: Any, defaults: dict[str, float]) -> Any:
     """Leave out the settings that were added since."""
     if isinstance(old, dict) and isinstance(new, dict):
-        return {key: _with_keys_of(old[key], new[key]) for key in old if key in new}
+        new = {key: value for key, value in defaults.items() if old.get(key) == value} | new
+        return {key: _with_keys_of(old[key], new[key], defaults) for key in old if key in new}
     if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-        return list(map(_with_keys_of, old, new))
+        return [_with_keys_of(was, now, defaults) for was, now in zip(old, new, strict=True)]
     return new
