@@ -20,7 +20,7 @@ Reading = tuple[str, str]  # a place and a quantity
 _REFRESH = 1.0  # s; PMU frames in between get the last false data, turned with the grid
 # pu. The false state is a weighted fit: with these deviations for a condition and for a preference.
 _EXACTLY, _LOOSELY = 1e-4, 10.0
-_MET = 1e-6
+_MET, _ROUNDING = 1e-6, 1e-9
 _NO_INJECTION = 1e-3  # pu
 _MOST_TRIALS = 2000
 
@@ -156,6 +156,7 @@ class Forger:
                 closed = estimator.topology.branches
                 false = forged(state, closed, estimator.references, 1.0 if linear else share)
                 self._change = meters.selection @ (false - self.model.values(state, closed))
+                self._change[np.abs(self._change) < _ROUNDING] = 0  # or it would be labelled
             changes[row] = share * self._turned(readings[row]) if linear else self._change
         return changes
 

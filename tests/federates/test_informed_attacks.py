@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import find_peaks
 
 import cosim
 from federates.toolkit import Phasors, network_of
@@ -163,3 +164,34 @@ def test_a_forged_command_acts_when_it_says_and_is_labelled(run):
     assert result["grid.breakers"]["line16_17.closed"].loc[[1, 2]].tolist() == [1, 0]
     power = result["grid.machines"]["gen30_1.pm"]
     assert power[4] - power[2] > 0.1
+
+
+def test_load_feedback_takes_the_damping_that_the_linearisation_predicts(run, tmp_path):
+    """A classical machine and its load against an infinite bus, with H = 5 s and D = 10.
+
+    The bus shows k = x / (x + x'd) of the rotor's swing, and the rotor feels k of the load's. So a
+    gain g, acting one step τ late, leaves the decay rate σ = (D - g f0 k² cos ωτ) / 4H.
+    """
+    (tmp_path / "mill.raw").write_text(
+        "0, 100, 33, 0, 0, 60\n\n\n1, 'GRID', 230, 3\n2, 'MILL', 230, 2\n0\n"
+        "2, '1', 1, 1, 1, 20, 0\n0\n0\n1, '1', 0, 0, 99, -99, 1, 0, 100, 0, 0.2\n"
+        "2, '1', 20, 0, 99, -99, 1, 0, 100, 0, 0.2\n0\n1, 2, '1', 0, 0.6, 0\n0\n0\nQ\n"
+    )
+    (tmp_path / "mill.dyr").write_text("2 'GENCLS' 1 5.0 10.0 /\n")
+    grid = {"use": "andes", "case": tmp_path / "mill.raw", "dynamics": tmp_path / "mill.dyr"}
+    grid |= {"loads": "power", "rate": 50, "inputs": {"commands": "attacker"}}
+    k, swing = 0.6 / 0.8, np.sqrt(2 * np.pi * 60 / 0.8 / 10)
+    for gain in (0, 15, 40):
+        attack = {"kind": "load-altering", "target": 2, "size": "1 MW", "gain": f"{gain} MW/Hz"}
+        federates = {
+            "grid": grid,
+            "pmu": {"use": "pmu", "frequency_noise": 0, "inputs": {"grid": "grid"}},
+            "attacker": {"use": "attacker", "inputs": {"stream": "pmu"}, "attacks": [attack]},
+        }
+        result = run({"duration": 5, "exchange": 0.02, "federates": federates})
+        speed = result["grid.machines"]["gen2_1.omega"].loc[0.5:] - 1
+        peaks = speed.iloc[find_peaks(speed)[0]]
+        decay = -np.polyfit(peaks.index, np.log(peaks), 1)[0]
+        assert decay == pytest.approx(
+            (10 - gain * 0.6 * k**2 * np.cos(0.02 * swing)) / 20, abs=0.01
+        )
