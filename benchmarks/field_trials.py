@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from cosim import Detector, Input, Stream
+from cosim import Detector, Input, Inputs, Stream
 from cosim.federate import Context, declared
 from cosim.scenario.registry import find_federate
 from cosim.streams import Window
@@ -25,6 +25,7 @@ def build(use, name, settings, context, **streams):
     federate = cls(name, cls.Settings(**settings), context)
     federate.intercepting = use in ("attacker", "link")
     federate.inputs = {port: [streams.get(port, Stream())] for port in declared(cls, Input)}
+    federate.inputs |= {port: [] for port in declared(cls, Inputs)}
     federate.setup()
     if isinstance(federate, Detector):
         federate.declare_outputs()
@@ -44,10 +45,9 @@ def play(use, name, settings, context, **blocks):
 def simulate(grid, context):
     """Return a grid's streams, or None if it collapses."""
     federate = build("andes", "grid", grid, context)
-    federate.inputs["commands"] = []
     federate.connect()
     federate.start()
-    blocks = federate.step([])
+    blocks = federate.step(**{port: [] for port in federate.inputs})
     return None if federate._collapse else blocks
 
 

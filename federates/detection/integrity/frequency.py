@@ -1,5 +1,7 @@
 """Tests a PMU's frequency against the slope of its own voltage angle, which needs no network."""
 
+import math
+
 import numpy as np
 
 from cosim import Block, Stream
@@ -8,6 +10,7 @@ from federates.detection.integrity.blame import ALARM_SIGMAS
 from federates.detection.integrity.persistence import Persistence, largest_by
 
 _LEAST_LAG = 0.05  # s by which a PMU's frequency may lag or lead its angle, or one frame if more
+_LEAST_FRAMES = 10  # for which a mismatch must last, since slow frames alias a grid's swings
 _HISTORY = 40  # windows from which the noise is estimated
 _MEDIAN_DISTANCE = 0.6745  # the median of |x|, for a standard normal x
 _MEDIAN_BEND = 6**0.5 * _MEDIAN_DISTANCE  # and that of the second difference of three
@@ -40,6 +43,8 @@ class FrequencyTest:
         self._lag_share = max(_LEAST_LAG, 1 / (frames.rate or np.inf)) / window
         count = len(found)
         # A mismatch must keep its sign, or else scatter: a glitch's two edges have opposite signs.
+        frames_per_window = (frames.rate or np.inf) * window
+        windows = max(windows, math.ceil(_LEAST_FRAMES / frames_per_window))
         self._persistence = Persistence(3 * count, windows)
         self._last_time, self._last = np.nan, np.full((1, 3, count), np.nan)
         self._last_slope, self._last_mean, self._last_step = np.full((3, count), np.nan)
