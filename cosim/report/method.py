@@ -89,8 +89,7 @@ def _scoring(scores: Scores) -> str:
 
 def _cautions(scores: Scores) -> list[str]:
     index, found = scores.index, []
-    impacts = [estimate.value for estimate in scores.impacts().values()]
-    if any(value is not None for value in impacts) and not any(impacts):
+    if any(row.impact for row in scores.rows) and not scores.moved():
         found.append("In the median run, the attacks leave the grid itself unchanged.")
     if "peeks" not in index:
         found.append("The detectors were not checked for reading future samples.")

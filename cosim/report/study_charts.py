@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.charts import GREY, PALETTE, Chart, literal
 from cosim.scoring import statistics
-from cosim.scoring.impact import MEASURES
+from cosim.scoring.impact import MEASURES, worth_showing
 from cosim.scoring.statistics import Estimate
 from cosim.streams import Array
 from cosim.study.rows import Row
@@ -167,15 +167,14 @@ def _scatters(scores: Scores, path: str, rows: Sequence[Row], axis: str) -> list
         if points:
             across, up = np.transpose(points)
             charts[0].line(across, up, flagged(scores, name), _colour(scores, name), mode="markers")
-    for key, measure in MEASURES.items():
+    for key in worth_showing(row.impact for row in rows):
+        measure = MEASURES[key]
         if any(row.impact.get(key) for row in rows):
             across, up = np.transpose(
                 [(x, row.impact[key]) for x, row in pairs if key in row.impact]
             )
             title = f"Impact on {measure.label.lower()} against {short(path)}"
-            chart = Chart(
-                title, measure.heading, axis, "Each point is a run, set against its twin."
-            )
+            chart = Chart(title, measure.heading, axis, "Each point is a run.")
             charts.append(chart.line(across, up, "run", mode="markers", legend=False))
     for chart in charts:
         chart.layout["xaxis"] |= ticks

@@ -13,7 +13,7 @@ from cosim.report.study_charts import flagged, label_names
 from cosim.report.verdict import listed
 from cosim.results import WHOLE
 from cosim.scoring import statistics
-from cosim.scoring.impact import MEASURES
+from cosim.scoring.impact import MEASURES, worth_showing
 from cosim.scoring.statistics import FEWEST_SEEDS_TO_LEAD, Estimate
 from cosim.study.ranking import rank
 from cosim.study.results import Study
@@ -197,13 +197,15 @@ def _by_attack(scores: Scores) -> Table:
 
 
 def _impact(scores: Scores) -> Table:
-    keys = [key for key in MEASURES if any(key in row.impact for row in scores.rows)]
+    keys = worth_showing(row.impact for row in scores.rows)
     rows: list[list[Any]] = []
     for number, point in enumerate(scores.points[:_MOST_ROWS]):
-        figures = scores.impacts(number)
-        if any(estimate.value for estimate in figures.values()):
+        if scores.moved(number):
+            figures = scores.impacts(number)
             shown = (_shown(key, figures[f"impact_{key}"]) for key in keys)
             rows.append([*point["labels"].values(), *shown])
     columns = [*label_names(scores), *(MEASURES[key].heading for key in keys)]
     caption = "The largest difference from the clean twin, as the median over the seeds."
+    if "worst_loading" in keys:
+        caption += " The worst loading is the attacked run's own."
     return Table("Physical impact", columns, rows, caption)

@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim.formats.text import write_csv
 from cosim.scoring import statistics
-from cosim.scoring.impact import MEASURES
+from cosim.scoring.impact import MEASURES, own_peak
 from cosim.scoring.statistics import Estimate, Sample
 from cosim.study.rows import OUTCOME_COLUMNS, Row, judges, read_row
 from cosim.study.store import Store
@@ -114,6 +114,12 @@ class Scores:
             values, seeds = [row.impact[key] for row in rows], [row.seed for row in rows]
             found[f"impact_{key}"] = statistics.median(values, seeds)
         return found
+
+    def moved(self, point: int | None = None) -> bool:
+        """Whether the grid of the median run differs from its twin's in any measure."""
+        figures = self.impacts(point)
+        differences = (key for key, measure in MEASURES.items() if measure.compare is not own_peak)
+        return any(figures[f"impact_{key}"].value for key in differences)
 
     def separation(self, detector: str, point: int | None = None) -> tuple[Sample, Sample]:
         """Return the AUC's negatives, which are twins and harmless runs, and its positives."""
