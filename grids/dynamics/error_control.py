@@ -75,7 +75,7 @@ class ErrorControl:
         self._demand = demand[-1]
         powers = demand[owner] - to_go[:, None] * change[owner]
         rows = self._engine.advance((steps / counts)[owner], powers, watched)
-        return rows.take(last[last < len(rows)], axis=0)
+        return np.asarray(rows[last[last < len(rows)]])
 
 
 def _difference(coarse: Sequence[Array], fine: Sequence[Array]) -> float:

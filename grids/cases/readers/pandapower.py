@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from grids.cases.readers.tables import BUSES, Row, Tables, rating
-from grids.cases.typical import NO_LIMIT
+from grids.dynamics.parts import NO_LIMIT
 from grids.network.errors import CaseError
 
 _UNSUPPORTED = ("tcsc", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "xward")
