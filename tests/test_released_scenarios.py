@@ -24,6 +24,11 @@ RELEASED = Path(__file__).parent / "released"
 SAMPLES = RELEASED / "format-1"
 INTERFACE = json.loads((RELEASED / "interface.json").read_text())
 ROUNDING = {"rtol": 1e-6, "atol": 1e-6, "equal_nan": True}
+# Corrected results, with the time from which the frames agree and how far the scores then differ.
+# linuxptp now measures its frequency for a second before it first steps the clock.
+CORRECTED = {"timing-ptp": (15, 0.01)}
+# Defaults that now depend on other settings. Where those are left out too, they are as they were.
+WORKED_OUT = {"andes": ["max_step"], "pmu": ["voltage_noise", "current_noise", "frequency_noise"]}
 
 
 def scores(run):
@@ -36,12 +41,23 @@ def test_a_bundled_scenario_opens_and_gives_the_same_again(folder, run):
     then, again = cosim.load(folder), run(folder / "scenario.yaml")
     assert then.status == again.status == "completed"
     assert again.attacks.equals(then.attacks) and again.alarms.equals(then.alarms)
-    for name, table in np.load(folder / "excerpt.npz").items():
+    start, allowed = CORRECTED.get(folder.name, (0, ROUNDING["atol"]))
+    for name, whole in np.load(folder / "excerpt.npz").items():
+        table = whole[whole[:, 0] >= start]
         difference = again[name].loc[table[:, 0]].to_numpy() - table[:, 1:]
         assert np.array_equal(np.isnan(difference), np.isnan(table[:, 1:]))
         assert np.nanmax(np.abs(wrap_angle(difference))) < ROUNDING["atol"], name
     for name, table in scores(then).items():
-        assert np.allclose(again[name][table.columns], table, **ROUNDING), name
+        now = again[name][table.columns].loc[start:]
+        assert np.allclose(now, table.loc[start:], **ROUNDING | {"atol": allowed}), name
+
+
+def test_the_defaults_that_are_worked_out_are_the_old_ones(run):
+    federates = {"grid": WORKED_OUT["andes"], "pmu": WORKED_OUT["pmu"]}
+    left_out = {f"federates.{name}.{key}": None for name in federates for key in federates[name]}
+    then = cosim.load(SAMPLES / "bundled" / "demo")
+    again = run(then.folder / "scenario.yaml", set=left_out)
+    assert np.allclose(again["detector.scores"], then["detector.scores"], **ROUNDING)
 
 
 def test_each_kind_of_trained_model_scores_as_it_did(run, cli, tmp_path):
@@ -89,7 +105,8 @@ def test_a_federate_keeps_its_module_streams_settings_and_defaults(name):
     }
     for title, defaults in then["settings"].items():
         now = parts[title]
-        assert {key: now["properties"][key].get("default") for key in defaults} == defaults
+        found = {key: now["properties"][key].get("default") for key in defaults}
+        assert found == defaults | dict.fromkeys([] if title else WORKED_OUT.get(name, []))
         assert set(now.get("required", [])) <= set(defaults)
 
 
