@@ -12,6 +12,7 @@ from cosim.study.points import Point, hashed
 from cosim.study.store import Store
 
 _START_OVER = "Choose another folder, or start over with --overwrite."
+_RESCORE = "Choose another folder, or replace those scores with --rescore."
 # The parts of a definition that set a detector up and leave the simulation alone.
 _PREPARATION = ("calibration", "training")
 
@@ -22,11 +23,11 @@ def check(store: Store, design: Design, rescore: bool) -> None:
     With `rescore`, detectors that only watch may have changed or gone.
     """
 
-    def refuse(what: str, remedy: str = _START_OVER) -> NoReturn:
+    def refuse(what: str, remedy: str) -> NoReturn:
         raise InputError(Problem(f"holds other results. {what}. {remedy}", str(store.folder)))
 
     if changed := [k for k, v in versions().items() if store.index["versions"].get(k, v) != v]:
-        refuse(f"The version of {', '.join(changed)} has changed")
+        refuse(f"The version of {', '.join(changed)} has changed", _START_OVER)
     seeds = {purpose: set(found) for purpose, found in design.study.seeds_by_purpose().items()}
     # A setting that is swept from now on need not have its old value among the new ones.
     swept = set(map(key_path, design.study.sweep)) - set(
@@ -37,21 +38,19 @@ def check(store: Store, design: Design, rescore: bool) -> None:
     for _, run in store.summaries():
         if run["status"] not in WHOLE or "recipe" not in run:
             continue
-        if run["seed"] not in seeds.get(run["purpose"], ()):
-            refuse(
-                f"The study has changed, and no longer has the {run['purpose']} run {run['name']}"
-            )
+        prepares = run["purpose"] in _PREPARATION
+        if run["seed"] not in seeds.get(run["purpose"], ()) and not (prepares and rescore):
+            what = f"The study has changed, and no longer has the {run['purpose']} run"
+            refuse(f"{what} {run['name']}", _RESCORE if prepares else _START_OVER)
         if (key := hashed(run["definition"])) in passed:
             continue
         passed.add(key)
         fixed, rescorable = _nearest(run["definition"], run["recipe"]["watchers"], design.points)
+        what = "The study or a file that it names has changed, in"
         if fixed:
-            refuse(f"The study or a file that it names has changed, in {', '.join(fixed)}")
+            refuse(f"{what} {', '.join(fixed)}", _START_OVER)
         if not rescore and (parts := [part for part in rescorable if part not in free]):
-            refuse(
-                f"The study or a file that it names has changed, in {', '.join(parts)}",
-                "Choose another folder, or replace those scores with --rescore.",
-            )
+            refuse(f"{what} {', '.join(parts)}", _RESCORE)
 
 
 def _nearest(

@@ -30,7 +30,7 @@ class Study:
 
     def _repr_html_(self) -> str:
         """Show the pooled scores in Jupyter, in the order of the study's detectors."""
-        title = f"Study {self.summary.get('name', '')}"
+        title = f"Study {self.folder.name}"
         if "points" not in self.summary:
             return notebook.card(title, ["No run has finished."], [], self.folder)
         counts = self.runs["status"].value_counts()

@@ -94,6 +94,9 @@ def test_more_calibration_seeds_give_every_run_the_new_threshold(batch, study, s
     grown = batch(calibrated(4), "grown")
     assert simulations() == 3 and grown.summary["thresholds"] != before
     assert contents(grown) == contents(batch(calibrated(4)))
+    with pytest.raises(cosim.InputError, match="--rescore"):
+        batch(calibrated(1), "grown")
+    assert batch(calibrated(1), "grown", rescore=True).summary["thresholds"] == before
 
 
 def test_a_detector_that_acts_on_the_loop_is_never_scored_on_another_ones_run(
