@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 COSIM = Path(sys.executable).with_name("cosim")
-SEEDS = 20
+SEEDS = 10
 STUDY = {"scenario": "demo", "set": {"exchange": 20}, "seeds": SEEDS, "twins": True, "keep": "seen"}
 ONE_MORE = ["--set", f"seeds={SEEDS + 1}"]
 GUEST = ["--detector", "pmu-consensus"]
