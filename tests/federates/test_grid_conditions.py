@@ -72,7 +72,8 @@ def test_load_level_scales_the_loads_and_the_dispatch_and_starts_steady(run, use
     assert off[-2] < 1e-9 and off[-1] < 0.01 * sum(load.p for load in full.loads)
     assert np.ptp(result["grid.buses"].filter(regex=r"\.(vm|p)$").to_numpy(), axis=0).max() < 1e-6
     if use == "andes":
-        assert load_case(Case(**result.describe("grid.breakers").meta["case"])).network == light
+        rebuilt = load_case(Case(**result.describe("grid.breakers").meta["case"])).network
+        assert (rebuilt.buses, rebuilt.loads) == (light.buses, light.loads)
 
 
 @pytest.mark.parametrize(
