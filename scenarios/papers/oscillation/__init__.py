@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cosim.api.reproduce import Reproduction, verdict
+from cosim.api.reproduce import Reproduction
+from cosim.api.verdicts import always, at_most, judge
 from cosim.charts import Table
 from cosim.streams import Array
 from grids.linear.ringdown import MODE_SETS
@@ -19,8 +20,9 @@ from scenarios.papers.oscillation.trials import (
 )
 
 _CASES = ("none", *ATTACKS)
-_WORST_DAMPING = {"TFMP": 0.6, "BAF": 1.0}  # points
-_PAPERS_DAMPING = 0.25  # points; the most that rounds to their figure
+_AMBIENT_SECONDS = 600
+_GRID_ERROR = 0.1  # points; the TFMP paper's on the 39-bus grid
+_CLOSE = (0.02, 1)  # Hz and points within which we count an estimate as right
 _BASELINE_SEEDS = 5
 _LARGE_ATTACKS = ("noise", "high energy", "replay")
 Trials = dict[str, list[Trial]]
@@ -41,7 +43,7 @@ def reproduce(r: Reproduction) -> None:
     _detection(r, trials)
     _ambient(r, seeds[:10])
     _grid(r, r.map(grid.run_grid, seeds, "39-bus grid"))
-    published.new_zealand(r)
+    published.new_zealand(r, seeds[:10])
     published.oman(r)
 
 
@@ -85,25 +87,22 @@ def _accuracy(r: Reproduction, trials: Trials) -> None:
         "Damping under attack", ["Set", "Attack", *methods, "Prony", "Cramér-Rao"], rows, caption
     )
     r.section("Synthetic mode sets", r.save("damping", table))
-    for monitor, limit in _WORST_DAMPING.items():
-        each = np.vstack([rms[name, monitor, case] for name in trials for case in _CASES])
-        slowest = np.max([rms["new-england", monitor, case][0, 1] for case in _CASES])
+    for monitor in MONITORS:
+        worst_modes = [rms[name, monitor, case].max(axis=0) for name in trials for case in _CASES]
+        frequency, damping = np.transpose(worst_modes)
         r.claim(
-            f"{monitor} keeps every mode under six attacks (RMS limits: 0.015 Hz, {limit} points, "
-            "and 0.15 points at 0.69 Hz)",
-            "about 0.2 points",
-            f"{each[:, 0].max():.4f} Hz, {each[:, 1].max():.2f} points, and {slowest:.2f} points",
-            verdict(
-                each[:, 1].max() <= _PAPERS_DAMPING,
-                each[:, 0].max() <= 0.015 and each[:, 1].max() <= limit and slowest <= 0.15,
-            ),
+            f"{monitor} keeps every mode under six attacks",
+            f"about {published.DAMPING_ERROR} points",
+            f"{damping.min():.2f} to {damping.max():.2f} points RMS in the worst mode, by set and "
+            f"attack, and at most {frequency.max():.4f} Hz",
+            judge(at_most(damping, published.DAMPING_ERROR)),
         )
     r.claim(
         "Attacks mislead Prony more than BAF",
         "8.1% against 5.6% in a masquerade",
         f"in {np.sum(np.greater(ratios, 1))} of {len(ratios)} cases, by a median factor of "
         f"{np.median(ratios):.0f}",
-        verdict(np.greater(ratios, 1).all(), np.greater(ratios, 1).any()),
+        judge(np.greater(ratios, 1)),
     )
 
 
@@ -139,13 +138,12 @@ def _detection(r: Reproduction, trials: Trials) -> None:
                 ambiguous += [early[-1]] * (PMU_COUNTS[name][0] == 2 and attack == "masquerade")
         hardest = min(in_ring_down, key=in_ring_down.__getitem__)
         r.claim(
-            f"{monitor} names the attacked PMUs (limits: 80% in a ring-down, 90% for noise, energy "
-            "and replay after it, 10% of clean windows)",
+            f"{monitor} names the attacked PMUs",
             "every attack is detected",
-            f"at least {in_ring_down[hardest]:.0%} ({hardest}), "
-            f"at least {min(near_ambient):.0%}, and at most {max(clean):.1%}; "
-            f"the subtlest attack in {min(every):.0%}",
-            verdict(min(every) >= 0.95, min(near_ambient) >= 0.9 and max(clean) <= 0.1),
+            f"at least {in_ring_down[hardest]:.0%} in a ring-down ({hardest}); near ambient, "
+            f"{min(near_ambient):.0%} for noise, energy and replay; the subtlest attack in "
+            f"{min(every):.0%}; and at most {max(clean):.1%} of clean windows flagged",
+            judge(always(every)),
         )
         checks += [
             [f"{monitor} calls a masquerade on one of two PMUs ambiguous", f"{ambiguous[0]:.0%}"],
@@ -159,17 +157,14 @@ def _detection(r: Reproduction, trials: Trials) -> None:
 
 
 def _ambient(r: Reproduction, seeds: list[int]) -> None:
-    results = r.map(run_ambient, [(seed, 600) for seed in seeds], "Ambient data")
+    results = r.map(run_ambient, [(seed, _AMBIENT_SECONDS) for seed in seeds], "Ambient data")
+    checks = []
     for monitor in MONITORS:
         worst = _rms([result[monitor][0] for result in results])[:, 1].max()
         coverage = np.vstack([result[monitor][1] for result in results]).mean(axis=0).min()
-        r.claim(
-            f"{monitor} finds the New Zealand modes in 10 minutes of ambient data (limits: 1 point "
-            "RMS, and 85% of intervals)",
-            "a minute suffices",
-            f"{worst:.2f} points, and {coverage:.0%} hold",
-            verdict(worst <= _PAPERS_DAMPING, worst <= 1 and coverage >= 0.85),
-        )
+        check = f"{monitor} finds the New Zealand modes in 10 minutes of ambient data"
+        checks.append([check, f"{worst:.2f} points RMS, and {coverage:.0%} of intervals hold"])
+    _own_checks(r, checks)
 
 
 def _grid(r: Reproduction, runs: list[dict[tuple[str, str], grid.Outcome]]) -> None:
@@ -185,7 +180,7 @@ def _grid(r: Reproduction, runs: list[dict[tuple[str, str], grid.Outcome]]) -> N
                 row.append(paper and round(abs(paper - 3.9), 1))
             for method in methods:
                 found = errors[method, attack][:, window]
-                good = int(np.sum((found <= [0.02, 1]).all(axis=1)))
+                good = int(np.sum((found <= _CLOSE).all(axis=1)))
                 row += [float(np.median(np.nan_to_num(found[:, 1], nan=np.inf))), good]
             rows.append(["not found" if value == np.inf else value for value in row])
         columns = ["Until (s)", "True damping (%)", *["Paper's TFMP error"] * (attack == "paper")]
@@ -201,7 +196,7 @@ def _grid(r: Reproduction, runs: list[dict[tuple[str, str], grid.Outcome]]) -> N
     checks = []
     for monitor in MONITORS:
         for attack in ("paper", "masquerade"):
-            within = np.asarray((errors[monitor, attack] <= [0.02, 1]).all(axis=2))
+            within = np.asarray((errors[monitor, attack] <= _CLOSE).all(axis=2))
             whole = np.asarray(within.all(axis=0))
             short = ", ".join(
                 f"{within[:, w].sum()} at {grid.ENDS[w]} s" for w in np.flatnonzero(~whole)
@@ -211,11 +206,16 @@ def _grid(r: Reproduction, runs: list[dict[tuple[str, str], grid.Outcome]]) -> N
                 f"within 0.02 Hz and 1 point: all {len(runs)} seeds in {whole.sum()} of "
                 f"{len(whole)} windows" + f"; {short}" * bool(short)
             )
+            checks.append([claim, measured])
             if attack == "paper":
-                close = (np.median(errors[monitor, attack][:, :, 1], axis=0) <= 0.1).all()
-                r.claim(claim, "within 0.1 points", measured, verdict(close, whole.any()))
-            else:
-                checks.append([claim, measured])
+                damping = np.nan_to_num(errors[monitor, attack][:, :, 1], nan=np.inf)
+                medians = np.median(damping, axis=0)
+                r.claim(
+                    claim,
+                    f"within {_GRID_ERROR} points in every window",
+                    f"median errors of {medians.min():.2f} to {medians.max():.2f} points",
+                    judge(at_most(medians, _GRID_ERROR)),
+                )
         clean = [run[monitor, "none"] for run in runs]
         every = np.vstack([coverage for outcome in clean for coverage in outcome.covered]).mean(
             axis=0

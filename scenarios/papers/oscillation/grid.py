@@ -15,6 +15,7 @@ from grids.cases.loading import Case, load_case
 from scenarios.papers.oscillation.trials import (
     MONITORS,
     RATE,
+    SAME_MODE,
     attacked,
     covered,
     errors,
@@ -34,7 +35,6 @@ _MASQUERADE = {
 }
 _PRONY_SAMPLES = 95
 _MOST_DAMPING = 0.3
-SAME_MODE = 0.1  # Hz; an estimate that is farther from a mode is not of that mode
 
 
 @dataclass

@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 
 from cosim.api.reproduce import Reproduction
+from cosim.api.verdicts import at_least, at_most, judge
 from cosim.charts import Table
+from cosim.streams import Array
 from federates.detection.oscillation.baf import Baf
 from federates.detection.oscillation.prony import prony
 from federates.detection.oscillation.report import Report
-from scenarios.papers.oscillation.trials import RATE, Recording, errors
+from scenarios.papers.oscillation.trials import RATE, SAME_MODE, Recording, errors
 
+DAMPING_ERROR = 0.2  # points; about the largest error in both papers
+_WINDOW_ENDS = range(10, 61, 10)  # s
 # BAF paper, Table I: damping in % of the two modes, by BAF and by Prony, every 10 s.
 _NEW_ZEALAND = {
     "BAF": [(6.1, 5.4), (6.1, 5.6), (6.1, 5.6), (6.1, 5.6), (6.2, 5.6), (6.1, 5.6)],
@@ -25,13 +29,25 @@ _TIMES = {"Kalman filter": 43.84, "exact": 45.1, "upper": 38.86, "lower": 32.38}
 NEW_ENGLAND = {15: 3.8, 20: 3.9, 30: 3.9, 35: 3.9, 40: 3.9, 50: 3.9, 55: 3.9}
 
 
-def new_zealand(r: Reproduction) -> None:
-    recording = Recording("new-zealand", r.seed, 60, kicks=[])
+def _ambient_minute(seed: int) -> tuple[Recording, Array, list[Report]]:
+    """Run BAF on the timeline of the paper's New Zealand test."""
+    recording = Recording("new-zealand", seed, 60, kicks=[])
     samples = recording.samples(("noise", 20, 5), ("masquerade", 40, 8))
-    reports = recording.monitor(Baf, frequencies=recording.modes[:, 0]).push(samples)
+    monitor = recording.monitor(Baf, frequencies=recording.modes[:, 0])
+    return recording, samples, monitor.push(samples, restore=False)
+
+
+def window_errors(seed: int) -> Array:
+    """Return BAF's error in points of damping, with a row per window and a column per mode."""
+    recording, _, reports = _ambient_minute(seed)
+    return np.array([errors(reports[end - 1].modes, recording.modes)[:, 1] for end in _WINDOW_ENDS])
+
+
+def new_zealand(r: Reproduction, seeds: list[int]) -> None:
+    recording, samples, reports = _ambient_minute(seeds[0])
     limit = recording.bounds(0, 60)[0]
     rows = []
-    for window, end in enumerate(range(10, 61, 10)):
+    for window, end in enumerate(_WINDOW_ENDS):
         fit = errors(prony(samples[(end - 10) * RATE : end * RATE, 0], RATE), recording.modes)
         for mode, (frequency, damping) in enumerate(recording.modes):
             paper = [_NEW_ZEALAND[method][window][mode] for method in ("BAF", "Prony")]
@@ -46,11 +62,14 @@ def new_zealand(r: Reproduction) -> None:
     )
     table = Table("BAF Table I, on a stand-in", [*columns, "Cramér-Rao"], rows, caption)
     r.section("New Zealand", r.save("new_zealand", table))
+    each = r.map(window_errors, seeds, "A minute of ambient data")
+    worst = np.sqrt(np.mean(np.square(each), axis=0)).max(axis=1)
     r.claim(
         "BAF reads damping from a minute of ambient data",
-        "within 0.2 points in every 10 s window",
-        f"the Cramér-Rao deviation for the whole minute is {limit.min():.1f} points",
-        "reproduced" if limit.max() <= 0.2 else "not reproduced",
+        f"within {DAMPING_ERROR} points in every 10 s window",
+        f"{worst.min():.1f} to {worst.max():.1f} points RMS over {len(seeds)} seeds; the "
+        f"Cramér-Rao deviation for the whole minute is {limit.min():.1f} points",
+        judge(at_most(worst, DAMPING_ERROR)),
     )
 
 
@@ -101,17 +120,18 @@ def _run_times(r: Reproduction, recording: Recording, samples: Any) -> None:
     caption = "A minute of 25 PMUs. The Kalman filter is the exact variant without its gate."
     r.section("Run time", r.save("run_time", Table("BAF Table II", columns, rows, caption)))
     upper, lower = (1 - seconds[name] / seconds["exact"] for name in ("upper", "lower"))
+    papers = [1 - _TIMES[name] / _TIMES["exact"] for name in ("upper", "lower")]
     r.claim(
         "The bounds make BAF faster",
         "the upper by 14%, the lower by 28%",
         f"the upper by {upper:.0%}, the lower by {lower:.0%}",
-        "reproduced" if min(upper, lower) > 0.1 else "not reproduced",
+        judge(at_least([upper, lower], papers)),
     )
 
 
 def _shown(report: Report, frequency: float) -> str:
     near = np.abs(report.modes[:, 0] - frequency)
-    if not len(near) or near.min() > 0.1:
+    if not len(near) or near.min() > SAME_MODE:
         return "not found"
     damping, margin = (100 * part[near.argmin(), 1] for part in (report.modes, report.margins))
     return f"{damping:.1f} ± {margin:.1f}"

@@ -22,6 +22,7 @@ RATE = 10  # samples a second
 NOISE = 0.1  # a sensor's standard deviation, in units of a mode's ambient RMS
 RING_DOWNS = [(5.0, 100.0), (25.0, 100.0)]  # the time and amplitude of each
 POINTS = np.array([1, 100])  # turns a frequency and a damping ratio into Hz and percentage points
+SAME_MODE = 0.1  # Hz; an estimate that is farther from a mode is not of that mode
 # A trial, in seconds: each attack is played early in the second ring-down, and again near ambient.
 _EARLY, _LATE, _ATTACK_LENGTH, _DURATION = 26, 46, 8, 55
 _FIRST_FORK, _JUDGED, _SECOND_FORK = 25, 35, 45
