@@ -2,7 +2,8 @@
 
 Each seed draws the source's bus, frequency and size, and the stock or the lightly damped grid. The
 oscillation stands clear once its amplitude at the median PMU is twice the RMS of the ambient swings
-there, which a run without it gives. The exit code is 1 if a monitor passes under 90% of the seeds.
+there, which a run without it gives. A smaller one must be found once it is nearly at full size.
+The exit code is 1 if a monitor passes under 90% of the seeds.
 """
 
 import argparse
@@ -23,6 +24,7 @@ START, END, DURATION, RATE = 35, 95, 130, 30
 LOAD_BUSES = [3, 4, 7, 8, 15, 16, 18, 20, 21, 23, 24, 25, 26, 27, 28, 29, 39]
 NINE = [15, 16, 17, 29, 30, 35, 37, 38, 39]
 CLEAR, NEAR, UNDAMPED = 2, 0.05, 2  # times the ambient RMS; Hz; %
+NEARLY_FULL = 0.9
 PUBLISH_WITHIN, WITHDRAW_WITHIN = 15, 20  # s
 
 
@@ -61,9 +63,8 @@ def trial(seed: int, buses: list[int], edge: float) -> dict[str, tuple[float, fl
     results = {}
     with scratch_run(common | {"federates": federates}) as run:
         amplitude = np.abs(hilbert(swings(run, buses) - ambient, axis=0))
-        clear = np.median(amplitude / ambient.std(axis=0), axis=1) > CLEAR
-        clear[: START * RATE] = False
-        clear_at = clear.argmax() / RATE if clear.any() else np.inf
+        size = np.median(amplitude / ambient.std(axis=0), axis=1)[START * RATE :]
+        clear_at = START + np.argmax(size > min(CLEAR, NEARLY_FULL * size.max())) / RATE
         for name in MONITORS:
             modes = run.block(f"{name}.modes")
             frequency, damping, sustained = (
@@ -75,9 +76,7 @@ def trial(seed: int, buses: list[int], edge: float) -> dict[str, tuple[float, fl
             first, last = shown.min(initial=np.inf), shown.max(initial=-np.inf)
             blamed = int((run.block(f"{name}.scores").values > 1).any(axis=0).sum())
             withdrawn = last + 1 / modes.stream.rate - END
-            # One that never stands clear need not be published.
-            delay = first - clear_at if clear.any() else -np.inf
-            results[name] = delay, withdrawn, int(near.sum(axis=1).max()), blamed
+            results[name] = first - clear_at, withdrawn, int(near.sum(axis=1).max()), blamed
     print(seed, case, *list(swing.values())[:3], f"clear at {clear_at:.0f} s", end="")
     for name, (delay, withdrawn, copies, blamed) in results.items():
         print(f" | {name} {delay:+.0f} s {withdrawn:+.0f} s {copies} mode {blamed} blamed", end="")
@@ -104,8 +103,7 @@ def main() -> int:
             f"{name}: {passed.sum()} of {len(trials)} pass. Published {np.median(delay):+.0f} s "
             f"(at worst {delay.max():+.0f}) after it stands clear, and withdrawn "
             f"{np.median(withdrawn):+.0f} s (at worst {withdrawn.max():+.0f}) after its end. "
-            f"A PMU is blamed in {np.sum(blamed > 0)}, and {np.isinf(delay[delay < 0]).sum()} "
-            "never stand clear."
+            f"A PMU is blamed in {np.sum(blamed > 0)}."
         )
     return int(min(shares) < 0.9)
 

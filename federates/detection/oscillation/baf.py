@@ -86,7 +86,7 @@ class Baf(Monitor):
         if self.batch_ends or self.ringing_down:
             segment, allowed = self.segment(self.trusted(self.horizon)), self.allowed_noise()
             self.model.learn_noise(segment, self.track.mean, self.prior_samples, allowed)
-        if self.sustained.followed:
+        if self.sustained.revised:
             # The samples that the nodes have seen were revised with the oscillation's envelope.
             seen = self.segment(self.trusted(self.horizon)).during(slice(-self.second))
             self._states[..., kalman.ESTIMATE] = self.model.last_states(seen, self._nodes.mean)

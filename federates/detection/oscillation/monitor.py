@@ -35,7 +35,7 @@ _AMBIENT_ITERATIONS = 5
 _SAME_MODE = 0.04  # Hz
 # How many samples the present noise levels count for: when they are learnt afresh, and later.
 _WEAK_PRIOR, _FIRM_PRIOR = 0.5, 20
-_OUTLIER_LENIENCY = 2.0
+_OUTLIER_LENIENCY, _FIRST_LENIENCY = 2.0, 2.5
 _NOISE_RISE = 2  # the factor by which a PMU's noise may grow at a time, whatever the others' does
 # How far an event may have moved the modes, in Hz and damping ratio, until the ring-down tells.
 _EVENT_SHIFT = np.array([0.05, 0.02])
@@ -153,7 +153,11 @@ class Monitor:
         samples = self.trusted(min(self.since_fault, (_CALIBRATION + BATCH) * self.second))
         allowance = self.allowance[-newest:]
         samples = signals.smoothed(samples)
-        return residual_test(samples, candidates, newest, self.rate, allowance, self.leniency)
+        scores = residual_test(samples, candidates, newest, self.rate, allowance, self.leniency)
+        if not self._had_event and len(samples) < newest + (2 * BATCH - 1) * self.second:
+            # A few seconds of ambient data teach the regression little, so a failure must be clear.
+            scores = np.minimum(scores, np.maximum(scores / _FIRST_LENIENCY, 1))
+        return scores
 
     def allowed_noise(self) -> Array:
         """Return the noise levels that each PMU's own past entitles it to."""

@@ -57,6 +57,11 @@ def list_modes(
             if not hidden.any():
                 continue
             hidden = np.arange(len(rows)) == gaps.argmin()
+        else:
+            hidden |= np.array(
+                [row[-1] and oscillation.has_harmonic(row[0][FREQUENCY]) for row in rows],
+                dtype=bool,
+            )
         mode = np.array([oscillation.frequency, oscillation.damping])
         deviation = oscillation.error / np.array([2 * np.pi, abs(oscillation.pole)])
         margin = _margins(Track(mode, np.diag(deviation**2)))[0]

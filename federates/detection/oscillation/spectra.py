@@ -25,6 +25,11 @@ _HOLDING = 0.7  # power that is at least this share of its recent peak is not dy
 # Over the ambient power: what the median PMU must show, and what some PMU must, for an allowance.
 _CORROBORATED, _CONSPICUOUS = 4.0, 20.0
 MOST_AMPLITUDE = 50  # times the median PMU's; no source is believed to swing harder
+# A tone that only a few PMUs show. Its power starts from so many times the ambient power, may
+# double each second, and has come abruptly once it is so far ahead of that.
+_CREEP_START, _CREEP_GROWTH, _ABRUPT = 3.0, 2.0, 4.0
+_NARROW = 15.0  # its excess over that at the PMU's median frequency
+_MOST_UNCORROBORATED = 20  # times the median PMU's amplitude
 
 
 class Spectrogram:
@@ -49,6 +54,7 @@ class Spectrogram:
         self._past: deque[Array] = deque(maxlen=_MEMORY)
         self._recent: deque[Array] = deque(maxlen=_RECENT)
         self.raised_seconds = np.zeros(len(self.frequency), dtype=int)
+        self._creep, self._abrupt = np.zeros_like(self.power), np.zeros(pmus, dtype=bool)
         self._updates = 0
 
     def update(self, samples: Array, known: Array) -> None:
@@ -64,12 +70,22 @@ class Spectrogram:
         unusual = near | ((self.raised_seconds > 0) & (self.raised_seconds < _NEW_NORMAL))
         self._past.append(np.where(unusual[:, None], np.nan, self.power))
         self._recent.append(self.power)
+        self._follow_growth()
         self._updates += 1
         # The newest spectra are left out, as they overlap the one that is to be judged.
         count = len(self._past) - self.seconds // 2
         if count >= _LEAST_SPECTRA and (count < _YOUNG or self._updates % _REFRESH == 0):
             ambient = self._ambient(np.array(self._past)[:count])
             self.ambient = np.where(np.isnan(ambient), self.ambient, ambient)
+
+    def _follow_growth(self) -> None:
+        """Follow each PMU's excess power at a limited rate, and note the PMUs that outrun it."""
+        excess = np.nan_to_num(self.power / self.ambient)
+        reach = np.maximum(_CREEP_GROWTH * self._creep, _CREEP_START)
+        self._creep = np.minimum(excess, reach)
+        self._abrupt &= (excess > _CONSPICUOUS / 2).any(axis=0)
+        peak = excess.argmax(axis=0), np.arange(excess.shape[1])
+        self._abrupt |= excess[peak] > _ABRUPT * reach[peak]
 
     def _ambient(self, spectra: Array) -> Array:
         """Return the mean of the ambient power, raised by what so few spectra leave in doubt."""
@@ -101,3 +117,19 @@ class Spectrogram:
         power = self.power[rows & self.holding]
         credible = np.minimum(power, MOST_AMPLITUDE**2 * lower_median(power, axis=1)[:, None])
         return np.asarray(np.nan_to_num(credible).max(axis=0, initial=0))
+
+    def creeping_power(self) -> Array:
+        """Return the power of a tone that has grown gradually at a PMU, whatever the others show.
+
+        The source of a forced oscillation shows it well before the median PMU does. An attacker
+        can do the same, but only up to the size at which the others would have to show it too.
+        """
+        excess = np.nan_to_num(self.power / self.ambient)
+        peak, pmus = excess.argmax(axis=0), np.arange(excess.shape[1])
+        narrow = excess[peak, pmus] > np.maximum(_CONSPICUOUS / 2, _NARROW * lower_median(excess))
+        power = self.power[peak, pmus]
+        credible = (
+            power
+            < _MOST_UNCORROBORATED**2 * lower_median(self.ambient[peak], axis=1) * _CORROBORATED
+        )
+        return np.where(narrow & credible & ~self._abrupt, power, 0)

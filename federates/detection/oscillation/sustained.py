@@ -21,6 +21,7 @@ _PERSISTENCE = 6  # for which an oscillation must have been raised
 _POLE_SPAN, _POLE_CYCLES = 8, 3
 _SHORTEST_LINE, _LINE_SEARCH = 10, 5
 _LINGER = 5  # for which one is followed after it has sunk into the ambient swings
+_LONGEST_TAIL = 30  # and at most, after it was withdrawn
 _CHANGE_SPAN = 10
 
 # The median PMU's power over its ambient power.
@@ -36,6 +37,9 @@ _WANDER = 0.05  # Hz by which the frequency may move in a second
 _HARMONIC = 0.02  # Hz, for each multiple of the fundamental
 # What the envelope may fail to follow: shares of the amplitude, and of its recent change.
 _MISFIT, _CHANGE_MISFIT = 0.03, 0.3
+_HANDOVER = (
+    0.7  # the share of that allowance which is kept each second after an oscillation is over
+)
 
 
 @dataclass
@@ -49,6 +53,7 @@ class Oscillation:
     waveform: Array  # over the last `SPAN` seconds, with a column per PMU
     greatest: float = 0.0  # of the median PMU's amplitudes since it was published
     published: bool = True
+    at_source: bool = True  # whether any PMU still shows it clearly
     quiet_seconds: int = 0
     withdrawn_seconds: int = 0
     steady_seconds: int = 0
@@ -60,6 +65,15 @@ class Oscillation:
     @property
     def damping(self) -> float:
         return -self.pole.real / abs(self.pole)
+
+    def has_harmonic(self, frequency: float) -> bool:
+        multiple = round(frequency / self.frequency)
+        return multiple > 1 and abs(frequency - multiple * self.frequency) < multiple * _HARMONIC
+
+    @property
+    def over(self) -> bool:
+        lingered = self.quiet_seconds >= _LINGER and not self.at_source
+        return lingered or self.withdrawn_seconds >= _LONGEST_TAIL
 
 
 class SustainedOscillations:
@@ -76,6 +90,8 @@ class SustainedOscillations:
         self._samples = np.empty((0, pmus))
         self.waveform, self.allowance = np.empty((0, pmus)), np.empty((0, pmus))
         self.followed: list[Oscillation] = []
+        self.revised = False  # whether the last update changed the past of `waveform`
+        self._handover = np.zeros(pmus)
         self._seconds = 0
 
     @property
@@ -87,29 +103,33 @@ class SustainedOscillations:
     def update(self, second: Array, since_event: float) -> None:
         """Take the samples of a second that ends `since_event` seconds after a grid event."""
         self._seconds += 1
+        self.revised = bool(self.followed)
         blank = np.zeros_like(second)
         self._samples = self._shifted(self._samples, second)
         self.waveform = self._shifted(self.waveform, blank)
         self.allowance = self._shifted(self.allowance, blank)
+        self._handover *= _HANDOVER
+        self._allow(self._handover, 1)
         for oscillation in self.followed:
             oscillation.waveform = self._shifted(oscillation.waveform, blank)
             self._follow(oscillation, _SETTLED * self._second)
-        self.followed = [
-            each
-            for each in self.followed
-            if each.quiet_seconds < _LINGER and each.withdrawn_seconds < SPAN
-        ]
+            if oscillation.over:
+                self._release(oscillation)
+        self.followed = [each for each in self.followed if not each.over]
         known = np.array([each.frequency for each in self.followed])
         for spectrogram in self._spectrograms:
             spectrogram.update(self._samples - self.waveform, known)
             # A ring-down holds its power while it fills the window, and its modes beat.
             if since_event >= _POLE_SPAN + spectrogram.seconds:
                 self._allow(spectrogram.corroborated_power(), spectrogram.seconds)
+        if since_event >= _POLE_SPAN + _WINDOWS[1]:
+            self._allow(self._spectrograms[1].creeping_power(), _WINDOWS[1])
         if len(self.followed) < _MOST_OSCILLATIONS and since_event > _POLE_SPAN:
             found = self._risen() or self._steady(since_event)
             if found and all(abs(found.frequency - known) > 1 / self._longest.seconds):
                 self.followed.append(found)
                 self._follow(found, 0)
+                self.revised = True
 
     def _risen(self) -> Oscillation | None:
         """Return an oscillation that has risen out of the ambient swings and is not dying away."""
@@ -149,7 +169,8 @@ class SustainedOscillations:
         """Fit an oscillation again, except in the first `settled` samples, and judge it."""
         own = self._samples - self.waveform + oscillation.waveform
         pole, error, amplitudes = self._fit_pole(own, oscillation.frequency)
-        excess = lower_median(amplitudes**2 / 2 / oscillation.ambient)
+        excesses = amplitudes**2 / 2 / oscillation.ambient
+        excess, oscillation.at_source = lower_median(excesses), bool((excesses > _CLEAR).any())
         in_place = abs(pole.imag - oscillation.pole.imag) < 2 * np.pi * _WANDER
         present = bool(excess > _GONE) and in_place
         steady = present and excess > _CLEAR and _undamped(pole, error)
@@ -180,6 +201,13 @@ class SustainedOscillations:
         misfit = credible * (_MISFIT * greatest + _CHANGE_MISFIT * (greatest - least))
         self._allow(np.nan_to_num(misfit) ** 2, _WINDOWS[1])
 
+    def _release(self, oscillation: Oscillation) -> None:
+        """Hand what is left of an oscillation back to the samples, gradually."""
+        length = _WINDOWS[-1] * self._second
+        returned = np.linspace(0, 1, length)[:, None] * oscillation.waveform[-length:]
+        self.waveform[-length:] -= returned
+        self._handover = self.allowance[-1].copy()
+
     def _fit_pole(self, samples: Array, frequency: float) -> tuple[complex, float, Array]:
         length = round(max(_POLE_SPAN, _POLE_CYCLES / frequency) * self._rate)
         return envelope.fit_pole(samples[-length:], self._rate, frequency)
@@ -197,8 +225,7 @@ def _undamped(pole: complex, error: float) -> bool:
 
 
 def _is_harmonic(oscillation: Oscillation, of: Oscillation) -> bool:
-    multiple = round(oscillation.frequency / of.frequency)
-    in_step = abs(oscillation.frequency - multiple * of.frequency) < multiple * _HARMONIC
     # The samples are of frequency, which stresses a harmonic of the angle by its multiple.
+    multiple = oscillation.frequency / of.frequency
     weaker = lower_median(oscillation.amplitudes) < multiple * lower_median(of.amplitudes)
-    return multiple > 1 and in_step and bool(weaker)
+    return of.has_harmonic(oscillation.frequency) and bool(weaker)
