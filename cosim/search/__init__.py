@@ -1,0 +1,1 @@
+"""Searches for the most harmful attack that a defence lets through."""
