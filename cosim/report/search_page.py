@@ -45,7 +45,10 @@ def verdict(search: Search) -> tuple[str, str]:
     measure, how = MEASURES[keys["maximise"]], _COUNTED[keys["harm"]]
     if not search.winners:
         done = counted(len(search.tried), "trial")
-        return f"The search was stopped after {done}. The same command goes on from there.", "neutral"
+        return (
+            f"The search was stopped after {done}. The same command goes on from there.",
+            "neutral",
+        )
     if all(trial.cause for trial in tried):
         return "No attack could be run, so this says nothing about the defences.", "bad"
     worst, same = search.winners[-1].defended, search.winners[-1].same
@@ -64,14 +67,21 @@ def verdict(search: Search) -> tuple[str, str]:
         f"It raised no alarm on {quiet} of {counted(len(runs), 'fresh seed')}.",
     ]
     if collapsed := sum(one.status == "collapsed" for t in tried for one in t.outcomes):
-        sentences.append(f"The defended grid collapsed in {counted(collapsed, 'run')} of the search.")
+        sentences.append(
+            f"The defended grid collapsed in {counted(collapsed, 'run')} of the search."
+        )
     return " ".join([*sentences, LOWER_BOUND]), "neutral"
 
 
 def by_meters(search: Search) -> Table:
     unit = MEASURES[search.keys["maximise"]].unit
     harms = ["Harm", "Most on a seed", "Same attack undefended", "Worst undefended"]
-    columns = ["Meters allowed", "Held", *(f"{h} ({unit})" if unit else h for h in harms), "No alarm"]
+    columns = [
+        "Meters allowed",
+        "Held",
+        *(f"{h} ({unit})" if unit else h for h in harms),
+        "No alarm",
+    ]
     rows = []
     for winner in search.winners:
         trial = winner.defended
@@ -180,10 +190,10 @@ def _method(search: Search) -> list[str]:
         f"It varied {', '.join(keys['vary'])}. A shorter search ran without the defences.",
         f"Harm is the impact {keys['maximise']} against a clean twin with the same seed and "
         f"defences. {rule} An alarm is one that the twin does not raise, from "
-        f"{listed(detectors, len(detectors)) if detectors else 'any detector'}. The meters held are "
+        f"{listed(detectors, len(detectors)) if detectors else 'any detector'}. Meters held are "
         "the targets whose data the attackers really altered.",
         f"Each attack ran on {counted(len(keys['seeds']), 'seed')}. The winners were chosen on "
-        f"those alone, and then ran on {counted(len(keys['confirm']), 'fresh seed')}. {LOWER_BOUND} "
+        f"those alone, and ran on {counted(len(keys['confirm']), 'fresh seed')}. {LOWER_BOUND} "
         "It covers only these kinds of attack, these ranges and this length of run.",
         f"Versions: {versions}.",
     ]

@@ -66,7 +66,9 @@ class _Rounds:
         spaces = {limit: Space(search.vary, limit) for limit in search.limits}
         optimisers = {
             (defended, limit): Optimiser(
-                space.dimensions, search.optimiser, (search.optimiser_seed + 1009 * (limit or 0)) % 2**31
+                space.dimensions,
+                search.optimiser,
+                (search.optimiser_seed + 1009 * (limit or 0)) % 2**31,
             )
             for defended in budgets
             for limit, space in spaces.items()
@@ -94,14 +96,16 @@ class _Rounds:
         self._store.sweep_up()
 
     def _confirmed(self) -> list[dict[str, object]]:
-        """Run each limit's winners on fresh seeds, and the defended one without the defences too."""
+        """Run each limit's winners on fresh seeds, the defended one also without defences."""
         search, rows = self._search, []
         for limit in search.limits:
             row: dict[str, Trial] = {}
             for defended, roles in ((True, ("defended", "same")), (False, ("undefended",))):
                 tried = (trial for trial in self._trials if trial.defended == defended)
                 if best := judge.worst(tried, search.harm, limit):
-                    row |= {r: Trial(r == "defended", limit, best.number, best.values) for r in roles}
+                    row |= {
+                        r: Trial(r == "defended", limit, best.number, best.values) for r in roles
+                    }
             rows.append(row)
         again = [trial for row in rows for trial in row.values()]
         self._begin(len(again), "Winners on fresh seeds")
@@ -134,7 +138,9 @@ class _Rounds:
         self._make(list({o.name: o for _, own in ordered for o in own}.values()), len(trials))
         for trial, orders in ordered:
             trial.outcomes = [
-                judge.outcome(folder(o.name), folder(twins[trial.defended, o.seed].name), self._search)
+                judge.outcome(
+                    folder(o.name), folder(twins[trial.defended, o.seed].name), self._search
+                )
                 for o in orders
             ]
 
@@ -155,7 +161,10 @@ class _Rounds:
         design, folder, index = self._design, self._store.folder, self._store.index
         for path in [*(folder / name for name in _DERIVED), *folder.glob(f"{WINNERS}/*.yaml")]:
             path.unlink(missing_ok=True)
-        index |= _described(design) | {"trials": list(map(asdict, self._trials)), "winners": winners}
+        index |= _described(design) | {
+            "trials": list(map(asdict, self._trials)),
+            "winners": winners,
+        }
         write_json(folder / INDEX, index)
         found = Search(folder)
         for winner in found.winners:
@@ -187,7 +196,7 @@ def _opened(out: str | Path | None, design: Design, overwrite: bool) -> Iterator
             if not overwrite:
                 yield Store(folder, _continued(folder, design))
                 return
-        for path in design.files:
+        for path in design.inputs:
             if any(path.is_relative_to(folder / part) for part in _PARTS):
                 message = f"holds {path.name}, which this search reads. Choose another folder."
                 raise InputError(Problem(message, str(folder)))
@@ -202,8 +211,12 @@ def _opened(out: str | Path | None, design: Design, overwrite: bool) -> Iterator
 def _continued(folder: Path, design: Design) -> dict[str, object]:
     """Return a folder's index, unless going on would mix its results or drop some."""
     had, search = read_summary(folder / INDEX), design.search
-    changed = [key for key, part in design.definition().items() if had["definition"].get(key) != part]
-    changed += [f"the version of {k}" for k, v in _versions().items() if had["versions"].get(k) != v]
+    changed = [
+        key for key, part in design.definition().items() if had["definition"].get(key) != part
+    ]
+    changed += [
+        f"the version of {k}" for k, v in _versions().items() if had["versions"].get(k) != v
+    ]
     keys = had["keys"]
     kept = {
         "trials": keys["trials"] <= search.trials,

@@ -53,7 +53,7 @@ class Design(Validator):
         self._stop_at_problems()
 
     @property
-    def files(self) -> list[Path]:
+    def inputs(self) -> list[Path]:
         return [*self._points[True].files, *self._points[False].files]
 
     @property
@@ -166,7 +166,9 @@ class Design(Validator):
             hint = f"It has {', '.join(known)}." if known else "It needs a simulated grid."
             self.complain(("maximise",), f"this scenario does not measure that. {hint}")
         if search.harm != "all" and "detection" not in roles.values():
-            message = "this scenario has no detector to raise an alarm. Add one, or say `harm: all`."
+            message = (
+                "this scenario has no detector to raise an alarm. Add one, or say `harm: all`."
+            )
             self.complain(("harm",), message)
 
     def _check_meters(self, example: Values) -> None:
@@ -182,7 +184,7 @@ class Design(Validator):
     def _changes_without_defences(self, plan: Plan) -> list[tuple[str, Document]]:
         if self.search.undefended is not None:
             return [(key, self._part("undefended", key)) for key in self.search.undefended]
-        if variant := plan.header.compare.get("undefended"):
+        if variant := Scenario(self._scenario).header.compare.get("undefended"):
             present = self._scenario.data["federates"]
             return [
                 (key, self._scenario.part(("compare", "undefended", key)))

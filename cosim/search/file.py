@@ -78,7 +78,7 @@ class SearchFile(Model):
         [1], min_length=1, description="On which each attack is tried: a count, or a list"
     )
     confirm: Annotated[Seeds, _counted_from(_FIRST_FRESH_SEED)] = Field(
-        10,  # type: ignore[assignment]
+        10,
         validate_default=True,
         min_length=1,
         description="Fresh seeds for the winners: a count, from 3,000,001 on, or a list",

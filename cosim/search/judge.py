@@ -22,7 +22,7 @@ _TOO_MANY_METERS, _FAILED = -1e3, -1e9
 
 @dataclass
 class Outcome:
-    """One run of an attack, beside its clean twin. `harm` is what counts, and `impact` all of it."""
+    """One run of an attack, beside its twin. `harm` is what counts, and `impact` all of it."""
 
     run: str
     seed: int
@@ -63,7 +63,9 @@ def outcome(folder: Path, twin_folder: Path, search: SearchFile) -> Outcome:
         trace, threshold = ours.trace(name), facts.get("threshold")
         found.exposure += alarmed
         if trace and threshold is not None:
-            excess = _excess(trace, None if alarmed else theirs.trace(name), threshold, search.margin)
+            excess = _excess(
+                trace, None if alarmed else theirs.trace(name), threshold, search.margin
+            )
             found.exposure += math.log1p(min(excess, 1e12))
     return found
 

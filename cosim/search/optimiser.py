@@ -20,7 +20,7 @@ class Optimiser:
         import optuna
         from optuna.distributions import CategoricalDistribution, FloatDistribution
 
-        self._distributions = {
+        self._distributions: dict[str, optuna.distributions.BaseDistribution] = {
             name: CategoricalDistribution(range(count)) if count else FloatDistribution(0, 1)
             for name, count in dimensions.items()
         }

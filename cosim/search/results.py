@@ -1,7 +1,7 @@
 """Opens the folder of a search."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 INDEX, WORST, WINNERS = "search.json", "worst.yaml", "winners"
 TABLES = ("trials.csv", "confirmation.csv")
+_ROLES = ("defended", "same", "undefended")
 _OF_A_RUN = ("seed", "status", "harm", "impact", "alarm_s", "detector", "run", "cause")
 
 
@@ -45,7 +46,7 @@ class Search:
             self.tried = list(map(_trial, self.summary["trials"]))
             # One for each limit, in rising order, once the search has ended.
             self.winners = [
-                Winner(**{key: one if key == "limit" else _trial(one) for key, one in row.items()})
+                Winner(row["limit"], **{key: _trial(row[key]) for key in _ROLES if key in row})
                 for row in self.summary["winners"]
             ]
         except (KeyError, TypeError, AttributeError) as error:
@@ -109,14 +110,14 @@ class Search:
         return [
             {"attack": role} | row
             for winner in self.winners
-            for role in ("defended", "same", "undefended")
+            for role in _ROLES
             if (trial := getattr(winner, role))
             for row in _rows(trial)
         ]
 
 
 def _trial(stored: dict[str, Any]) -> Trial:
-    return Trial(**stored | {"outcomes": [Outcome(**one) for one in stored["outcomes"]]})
+    return replace(Trial(**stored), outcomes=[Outcome(**one) for one in stored["outcomes"]])
 
 
 def _rows(trial: Trial) -> list[dict[str, Any]]:
