@@ -28,11 +28,6 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def verdict(holds: object, holds_in_part: object = False) -> Verdict:
-    """Turn the tests of a claim into its verdict. Only the paper's own figure earns `holds`."""
-    return "reproduced" if holds else "partly" if holds_in_part else "not reproduced"
-
-
 @contextmanager
 def scratch_run(source: scenario.Source, **options: Any) -> Iterator[Run]:
     """Run a scenario as `cosim.run` does, in a folder that is removed afterwards."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cosim.api.reproduce import Reproduction
-from cosim.api.verdicts import always, at_most, judge
+from cosim.api.verdicts import always, at_least, at_most, judge
 from cosim.charts import Chart, Table
 from cosim.streams import Array
 from federates.estimation.kalman import Disturbances, KalmanFilter, Plant
@@ -115,15 +115,15 @@ def severe_attacks(r: Reproduction, system: PaperSystem) -> None:
     )
     r.claim(
         "Surrogates from trusted members keep an estimate under severe attack",
-        "Stated, not measured; taken as half the naive error",
+        "Stated, not measured; taken as removing half the naive error",
         f"error {span(cluster)}, which is {span(naive / cluster, 1)} times below the naive one",
-        judge(at_most(cluster, naive / 2)),
+        judge(at_least(1 - cluster / naive, 0.5)),
     )
     r.claim(
         "The surrogate as printed, ΠᵀΠy, does so too",
         "Section III-B, taken likewise",
         f"error {span(printed)}, against {span(naive)} for the naive observer",
-        judge(at_most(printed, naive / 2)),
+        judge(at_least(1 - printed / naive, 0.5)),
     )
     gained = results[..., -1] > 0
     r.claim(
