@@ -8,6 +8,7 @@ if TYPE_CHECKING:
 
     from cosim.api.loading import load as load
     from cosim.api.runs import run as run
+    from cosim.api.search import worst_case as worst_case
     from cosim.api.studies import batch as batch
     from cosim.charts import Chart as Chart
     from cosim.charts import Table as Table
@@ -41,6 +42,7 @@ _HOMES = {
     "cosim.learning": ["Learner"],
     "cosim.api.loading": ["load"],
     "cosim.api.runs": ["run"],
+    "cosim.api.search": ["worst_case"],
     "cosim.settings": ["ExistingPath"],
     "cosim.streams": ["Block", "Channel", "Hold", "Quality", "Stream"],
     "cosim.api.studies": ["batch"],

@@ -21,6 +21,8 @@ SAVED = re.compile(r"# ([\w-]+\.(?:py|yaml))\n")
 
 SHORTER = {
     "suite-v1": "--set duration=6",
+    "coordinated-bias": "--set duration=12",
+    "coordinated-field-impact": "--set duration=8",
     "coordinated-impact": "--set duration=25",
     "agc-ranking": "--set federates.lstm.epochs=5",
     "spoof-size": "--set duration=60",

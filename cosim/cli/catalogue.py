@@ -31,12 +31,14 @@ def options(
 
 @app.command("list")
 def list_bundled() -> None:
-    """List the bundled scenarios and studies, and the installed federates."""
+    """List the bundled scenarios, studies and searches, and the installed federates."""
     from cosim.charts import Table
     from cosim.cli import reference
     from cosim.scenario import documents, registry
+    from cosim.search.file import BUNDLED
 
-    for kind, folder in (("Scenario", registry.SCENARIOS), ("Study", registry.STUDIES)):
+    folders = {"Scenario": registry.SCENARIOS, "Study": registry.STUDIES, "Search": BUNDLED}
+    for kind, folder in folders.items():
         files = registry.bundled(folder).items()
         rows = [[name, documents.read(path).data.get("description")] for name, path in files]
         show_table(Table("", [kind, "Shows"], rows))
@@ -49,13 +51,14 @@ def list_bundled() -> None:
 
 @app.command()
 def show(name: Annotated[str, typer.Argument(metavar="NAME")]) -> None:
-    """Show a federate's streams and settings, or a bundled scenario or study."""
+    """Show a federate's streams and settings, or a bundled scenario, study or search."""
     from rich.markdown import Markdown
 
     from cosim.cli import reference
     from cosim.scenario import registry
+    from cosim.search.file import BUNDLED
 
-    files = registry.bundled(registry.STUDIES) | registry.bundled()
+    files = registry.bundled(BUNDLED) | registry.bundled(registry.STUDIES) | registry.bundled()
     if name in registry.registered() or ":" in name:
         try:
             text = reference.describe(name, registry.find_federate(name)[0])

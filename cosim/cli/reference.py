@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from cosim.federate import Federate, Inputs, Output, Port, declared
 from cosim.scenario import registry
 from cosim.scenario.file import Header, Wiring
+from cosim.search.file import SearchFile
 from cosim.study.file import StudyFile
 
 
@@ -113,6 +114,8 @@ def page() -> str:
         *settings_tables(Wiring),
         "## Keys of a study",
         *settings_tables(StudyFile),
+        "## Keys of a search",
+        *settings_tables(SearchFile),
         "## Federates",
         _table(["Use", "Role", "Does"], index),
         *(describe(name, cls) for name, cls in classes.items()),

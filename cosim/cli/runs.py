@@ -23,6 +23,7 @@ from cosim.errors import InputError, Problem, RunError
 from cosim.runtime.address import Address
 
 Scenario = Annotated[str, typer.Argument(metavar="SCENARIO", help="A file or a bundled name.")]
+_RUN_WITH = {"study": "batch", "search": "search"}
 
 
 @app.command()
@@ -57,8 +58,9 @@ def run(
     if listen and not remote:
         raise InputError(Problem("name the federates that will join, with --remote.", "--listen"))
     address = _address(listen, "--listen") if listen else None
-    if _is_study(source):
-        raise InputError(Problem("this is a study. Run it with `cosim batch`.", source))
+    if (kind := _kind(source)) in _RUN_WITH:
+        message = f"this is a {kind}. Run it with `cosim {_RUN_WITH[kind]}`."
+        raise InputError(Problem(message, source))
     document = scenario.read(source, overrides or (), seed)
     with (bar := Dashboard("Simulated seconds")):
         result = runner.execute(
@@ -125,12 +127,19 @@ def _address(text: str, option: str) -> Address:
 
 @app.command()
 def check(source: Scenario, overrides: Overrides = None) -> None:
-    """Validate a scenario or a study without running it, and report every problem at once."""
+    """Validate a scenario, study or search without running it, and report every problem."""
     from cosim import scenario
     from cosim.scenario import comparison
     from cosim.scenario.plan import Plan
 
-    if _is_study(source):
+    if (kind := _kind(source)) == "search":
+        from cosim.search.design import Design
+        from cosim.search.file import read
+
+        keys = Design(read(source, overrides or ()), Bar("")).search
+        say(f"{source} is ready to run: {keys.trials} trials for each limit on meters.", "green")
+        return
+    if kind == "study":
         from cosim.report.verdict import counted
         from cosim.study import design
 
@@ -146,15 +155,18 @@ def check(source: Scenario, overrides: Overrides = None) -> None:
     say(f"{source} is ready to run: {' > '.join(plan.graph.order)}.", "green")
 
 
-def _is_study(source: str) -> bool:
+def _kind(source: str) -> str:
     from cosim.scenario import documents, registry
+    from cosim.search.file import BUNDLED, is_search
 
     try:
-        known = registry.bundled(registry.STUDIES) | registry.bundled()
+        known = registry.bundled(BUNDLED) | registry.bundled(registry.STUDIES) | registry.bundled()
         keys = documents.read(documents.locate(source, known, "scenario")).data
     except ValueError:
-        return False
-    return "scenario" in keys and "federates" not in keys
+        return "scenario"
+    if is_search(keys):
+        return "search"
+    return "study" if "scenario" in keys and "federates" not in keys else "scenario"
 
 
 @app.command("report")
@@ -165,9 +177,10 @@ def rebuild_report(
         typer.Option(metavar="pdf|svg", help="Also write the charts and LaTeX, to DIR/figures."),
     ] = None,
 ) -> None:
-    """Rebuild the report of a run or a study, and write its figures for a paper."""
+    """Rebuild the report of a run, study or search, and write its figures for a paper."""
     from cosim.api.loading import load
-    from cosim.report import publish, run_page, study_page
+    from cosim.report import publish, run_page, search_page, study_page
+    from cosim.search.results import Search
     from cosim.study.results import Study
 
     form = None if figures is None else figures.lower().lstrip(".")
@@ -175,7 +188,10 @@ def rebuild_report(
         message = f'there is no format "{figures}". Choose {" or ".join(publish.FORMS)}.'
         raise InputError(Problem(message, "--figures"))
     result = load(folder)
-    page = study_page.page_of(result) if isinstance(result, Study) else run_page.page(result)
+    if isinstance(result, Search):
+        page = search_page.page(result)
+    else:
+        page = study_page.page_of(result) if isinstance(result, Study) else run_page.page(result)
     try:
         say(f"Report: {page.write(result.folder / 'report.html')}")
         if form:

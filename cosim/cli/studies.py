@@ -17,6 +17,7 @@ from cosim.cli.terminal import (
     say,
     show_table,
 )
+from cosim.errors import InputError, Problem
 
 
 @app.command()
@@ -78,11 +79,15 @@ def export(
     from cosim.api.loading import load
     from cosim.results.export import NOT_FOR_TRAINING, SUFFIXES
     from cosim.results.export import export as write
+    from cosim.search.results import Search
     from cosim.study.results import Study
 
     by_suffix = {suffix: name for name, suffix in SUFFIXES.items()}
     chosen = form.lower() if form else by_suffix.get(out.suffix.lower(), "parquet")
     results = load(folder)
+    if isinstance(results, Search):
+        message = "is a search, which keeps no streams. Run its worst.yaml, and export that run."
+        raise InputError(Problem(message, str(folder)))
     dataset = results.dataset_folders() if isinstance(results, Study) else []
     runs = dataset or (results.scored_folders() if isinstance(results, Study) else [results.folder])
     for path in write(folder, runs, chosen, out, stream or (), overwrite):

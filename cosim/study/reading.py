@@ -29,6 +29,9 @@ def read(source: scenario.Source, overrides: scenario.Overrides = ()) -> Documen
     if "federates" in document.data or "extends" in document.data:
         message = "this is a scenario. Run it with `cosim run`, or name it in a study's `scenario`."
         raise InputError(Problem(message, document.places[()][0]))
+    if "vary" in document.data:
+        message = "this is a search. Run it with `cosim search`."
+        raise InputError(Problem(message, document.places[()][0]))
     for path, value in scenario.parse_overrides(overrides):
         if path and path[0] in _BY_PATH and len(path) > 1:
             _put_by_path(document, str(path[0]), path[1:], value)
