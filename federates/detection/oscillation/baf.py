@@ -54,11 +54,14 @@ class Baf(Monitor):
 
         Nodes that exchange from the outset would blend a masquerade in before the gate could tell.
         """
-        whole, allowed_noise = self.segment(self.history[-self.horizon :]), self.allowed_noise()
+        whole, allowed_noise = (
+            self.segment(self.history.samples[-self.horizon :]),
+            self.allowed_noise(),
+        )
         new_mode = prior.variance >= np.tile(UNKNOWN**2, len(prior.modes))
 
         def restart(shared: Array, own: Array) -> None:
-            segment = self.segment(self.trusted(self.horizon))
+            segment = self.segment(self.history.trusted(self.horizon))
             for _ in range(_NOISE_ITERATIONS):
                 self.model.learn_noise(segment, own, self.prior_samples, allowed_noise)
             self.track = Track(np.where(new_mode, shared, prior.mean), prior.covariance)
@@ -66,7 +69,7 @@ class Baf(Monitor):
 
         restart(start, start)
         skipped = self._filter(whole)[1] > kalman.SUSPECT
-        self.distrusted[-self.horizon :] |= skipped.T
+        self.history.distrusted[-self.horizon :] |= skipped.T
         restart(start, self._nodes.mean)
         self._filter(whole)
         voters = skipped.mean(axis=1) < _MOST_SUSPECT / 2
@@ -84,18 +87,21 @@ class Baf(Monitor):
 
     def _advance(self) -> None:
         if self.batch_ends or self.ringing_down:
-            segment, allowed = self.segment(self.trusted(self.horizon)), self.allowed_noise()
+            segment, allowed = (
+                self.segment(self.history.trusted(self.horizon)),
+                self.allowed_noise(),
+            )
             self.model.learn_noise(segment, self.track.mean, self.prior_samples, allowed)
-        if self.sustained.revised:
+        if self.history.sustained.revised:
             # The samples that the nodes have seen were revised with the oscillation's envelope.
-            seen = self.segment(self.trusted(self.horizon)).during(slice(-self.second))
+            seen = self.segment(self.history.trusted(self.horizon)).during(slice(-self.second))
             self._states[..., kalman.ESTIMATE] = self.model.last_states(seen, self._nodes.mean)
-        latest = self.history[-min(self.horizon, _POWER_SPAN * self.second) :]
+        latest = self.history.samples[-min(self.horizon, _POWER_SPAN * self.second) :]
         self._filter_second(self.segment(latest), 0, self._centre_scores())
         if np.sum(self._recent_scores[-1] > 1) > len(self.scores) / 2 and self._grid_changed:
             # The grid did something too smooth to be taken for an event, and nobody is to blame.
             self.scores = self._recent_scores[:-1].max(axis=0)
-            self.distrusted[-self.second :] = self.scores > 1
+            self.history.distrusted[-self.second :] = self.scores > 1
             self.note_event(self.second)
 
     def _centre_scores(self) -> Array | float:
@@ -103,7 +109,7 @@ class Baf(Monitor):
         newest = BATCH * self.second
         if not self.residual_test or self.ringing_down:
             return 0.0
-        complete = np.isnan(self.history[-newest:]).mean(axis=0) < _MOST_SUSPECT
+        complete = np.isnan(self.history.samples[-newest:]).mean(axis=0) < _MOST_SUSPECT
         return self.residual_scores(complete, newest)
 
     def _last_states(self) -> Array:
@@ -160,8 +166,8 @@ class Baf(Monitor):
         self._recent_scores = np.vstack([self._recent_scores[1:], scores])
         self._fuse(variance_before - self._nodes.variance)
         self.scores = self._recent_scores.max(axis=0)
-        newest, skipped = len(self.distrusted) - ago, attacked.T > kalman.SUSPECT
-        self.distrusted[newest - len(skipped) : newest] = skipped | (self.scores > 1)
+        newest, skipped = len(self.history.distrusted) - ago, attacked.T > kalman.SUSPECT
+        self.history.distrusted[newest - len(skipped) : newest] = skipped | (self.scores > 1)
         if self.gate and (flagged := failed | (self._recent_scores[-1] > 1)).any():
             states, covariances = self.model.diffuse_prior(second)
             self._states[flagged], self._covariances[flagged] = 0, covariances[flagged]
@@ -170,9 +176,9 @@ class Baf(Monitor):
 
     def _missing_scores(self, second: Segment, ago: int) -> Array:
         scores = np.isnan(second.samples).sum(axis=1) / self.second / _MOST_MISSING
-        latest = self.history[: len(self.history) - ago][-2 * self.second :]
+        latest = self.history.samples[: len(self.history) - ago][-2 * self.second :]
         brief = np.isnan(latest).sum(axis=0) <= _LONGEST_DROPOUT * self.second
-        return np.where(brief, np.minimum(scores, 1), scores)
+        return np.asarray(np.where(brief, np.minimum(scores, 1), scores))
 
     def _fuse(self, steps: Array) -> None:
         """Gate and fuse the nodes' tracks at the centre. `steps` is as in `links.Centre.update`."""

@@ -43,8 +43,9 @@ def mode_charts(run: Run, name: str) -> list[Chart]:
             if truth:
                 edges = np.append(truth.time, run.summary["simulated_s"]).repeat(2)[1:-1]
                 true = truth.values[:, 2 * mode + quantity].repeat(2)
-                chart.line(edges, true, "truth", INK, dash="dot")
-                chart.traces[-1]["showlegend"] = quantity == 1 or number == 0
+                chart.line(
+                    edges, true, "truth", INK, dash="dot", legend=quantity == 1 or number == 0
+                )
     return [chart.shade(run.attack_intervals) for chart in charts + _sustained_charts(whole)]
 
 
@@ -85,7 +86,7 @@ def waveform_charts(run: Run, name: str) -> list[Chart]:
         chart.line(restored.time, values, "restored", BLUE)
         # A forgery can be so large that nothing else would show.
         low, high = np.nanpercentile(values, [1, 99])
-        chart.layout["yaxis"]["range"] = [low - (high - low) / 2, high + (high - low) / 2]
+        chart.limits(y=(low - (high - low) / 2, high + (high - low) / 2))
         charts.append(chart.shade(a for a in run.attack_intervals if a.target == pmu))
     return charts
 

@@ -105,7 +105,8 @@ def _splines(time: Array, spacing: float) -> Array:
     """Return quadratic B-splines with evenly spaced knots, a column each, for times from zero."""
     pieces = max(round(time[-1] / spacing), 1)
     distance = np.abs(time[:, None] / time[-1] * pieces - np.arange(-0.5, pieces + 1))
-    return np.where(distance < 0.5, 0.75 - distance**2, np.maximum(1.5 - distance, 0) ** 2 / 2)
+    flank = np.maximum(1.5 - distance, 0) ** 2 / 2
+    return np.asarray(np.where(distance < 0.5, 0.75 - distance**2, flank))
 
 
 def _solve(basis: Array, samples: Array) -> Array:

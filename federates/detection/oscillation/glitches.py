@@ -32,7 +32,7 @@ class GlitchFilter:
         earliest = max(len(jumps) - len(newest) - self._longest, 0)
         for pmu in np.flatnonzero((np.abs(jumps[earliest:]) > limits).any(axis=0)):
             done = 0
-            for start in np.flatnonzero(np.abs(jumps[:, pmu]) > limits[pmu]):
+            for start in np.flatnonzero(np.abs(jumps[:, pmu]) > limits[pmu]).tolist():
                 if start >= done:
                     offsets = self._offsets(jumps[start:, pmu])
                     repaired[start : start + len(offsets), pmu] -= offsets

@@ -1,4 +1,4 @@
-"""What TFMP and BAF share: the history, grid events, the search for modes, and restoration."""
+"""What TFMP and BAF share: grid events, the search for modes, and the report."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -9,24 +9,19 @@ import numpy as np
 
 from cosim.streams import Array
 from federates.detection.oscillation import restoration, search, signals
-from federates.detection.oscillation.fusion import (
-    FREQUENCY,
-    Track,
-    associate,
-    fuse,
-)
+from federates.detection.oscillation.fusion import FREQUENCY, Track, associate, fuse
+from federates.detection.oscillation.history import History
 from federates.detection.oscillation.model import ModalModel, Segment, bounded, modal_amplitudes
 from federates.detection.oscillation.neighbours import residual_test
 from federates.detection.oscillation.report import MASKED, Report, list_modes
-from federates.detection.oscillation.sustained import UNDAMPED, SustainedOscillations
+from federates.detection.oscillation.sustained import UNDAMPED
 
 # All in seconds.
 BATCH, HORIZON = 5, 15
 _SHORTEST_RING_DOWN = 4
 _AMBIENT_SEARCH, _AMBIENT_REVISIONS = 30, (60, 150, 300)
 _SHORTEST_AMBIENT, _SHORTEST_SIGNAL = 55, 2
-_RESTORING_MEMORY, _MEMORY = 120, 300
-_CALIBRATION = 30
+_RESTORING_MEMORY, _CALIBRATION = 120, 30
 _OPENING_SEARCHES = (10, 15)
 _VISIBILITY = 60  # a mode that has not shown for so long is withdrawn
 
@@ -35,6 +30,7 @@ _AMBIENT_ITERATIONS = 5
 _SAME_MODE = 0.04  # Hz
 # How many samples the present noise levels count for: when they are learnt afresh, and later.
 _WEAK_PRIOR, _FIRM_PRIOR = 0.5, 20
+# Factors on the tests' limits: for PMUs with outliers, and for the first regression of a run.
 _OUTLIER_LENIENCY, _FIRST_LENIENCY = 2.0, 2.5
 _NOISE_RISE = 2  # the factor by which a PMU's noise may grow at a time, whatever the others' does
 # How far an event may have moved the modes, in Hz and damping ratio, until the ring-down tells.
@@ -70,12 +66,8 @@ class Monitor:
         given = [[frequency, search.FIRST_DAMPING] for frequency in sorted(frequencies)]
         self.track = self._first_track = Track.unknown(np.array([_SLOW_SWING, *given]))
         self.scores = np.zeros(pmus)
-        # The samples as they came, and without their sustained oscillations.
-        self._measured, self.history = np.empty((0, pmus)), np.empty((0, pmus))
-        self.allowance = np.empty((0, pmus))  # see `SustainedOscillations`
-        self.sustained = SustainedOscillations(pmus, rate)
+        self.history = History(pmus, rate, gate)
         self._invisible = np.empty(0)  # the frequencies of the modes that are withdrawn
-        self.distrusted = np.empty((0, pmus), dtype=bool)
         self._searches = not given
         self._waiting = np.empty((0, pmus))
         self._seconds = 0
@@ -132,17 +124,12 @@ class Monitor:
     def batch_ends(self) -> bool:
         return self._seconds % BATCH == 0
 
-    def trusted(self, length: int) -> Array:
-        """Return the latest samples, with NaN for those that the gate has shut out."""
-        return self._gated(self.history[-length:])
-
     def segment(self, samples: Array) -> Segment:
         """Prepare samples that end now for the filters."""
         length = len(samples)
-        return Segment.of(samples, self.rate, self._age_at(length), self.allowance[-length:])
-
-    def _gated(self, latest: Array) -> Array:
-        return np.where(self.distrusted[-len(latest) :] & self.gate, np.nan, latest)
+        return Segment.of(
+            samples, self.rate, self._age_at(length), self.history.allowance[-length:]
+        )
 
     def _age_at(self, samples_ago: int) -> float:
         """Return how many seconds after the last event a sample came."""
@@ -150,8 +137,8 @@ class Monitor:
 
     def residual_scores(self, candidates: Array, newest: int) -> Array:
         """Test the PMUs against each other, as they have moved together since the last event."""
-        samples = self.trusted(min(self.since_fault, (_CALIBRATION + BATCH) * self.second))
-        allowance = self.allowance[-newest:]
+        samples = self.history.trusted(min(self.since_fault, (_CALIBRATION + BATCH) * self.second))
+        allowance = self.history.allowance[-newest:]
         samples = signals.smoothed(samples)
         scores = residual_test(samples, candidates, newest, self.rate, allowance, self.leniency)
         if not self._had_event and len(samples) < newest + (2 * BATCH - 1) * self.second:
@@ -175,10 +162,10 @@ class Monitor:
     def _update(self, newest: Array) -> None:
         self._age += len(newest)
         self._seconds += self.period
-        self._remember(newest)
-        if ago := signals.last_event(self._measured, len(newest), self.rate):
+        self.history.append(newest)
+        if ago := signals.last_event(self.history.measured, len(newest), self.rate):
             self.note_event(ago)
-        self._remove_sustained(newest)
+        self.history.remove_sustained(self.period, self._age_at(0))
         if self.batch_ends or not self._has_model:
             self._measure_ambient()
         if self._seconds in _OPENING_SEARCHES and not self._had_event:
@@ -192,35 +179,23 @@ class Monitor:
         if self._searches and self._fitted:
             self._withdraw_modes()
 
-    def _remember(self, newest: Array) -> None:
-        kept, zeros = -_MEMORY * self.second, np.zeros_like(newest)
-        self._measured = np.vstack([self._measured[kept:], newest])
-        self.history = np.vstack([self.history[kept:], newest])
-        self.allowance = np.vstack([self.allowance[kept:], zeros])
-        self.distrusted = np.vstack([self.distrusted[kept:], zeros.astype(bool)])
-
-    def _remove_sustained(self, newest: Array) -> None:
-        sustained = self.sustained
-        for ago, second in zip(
-            range(self.period - 1, -1, -1), np.split(newest, self.period), strict=True
-        ):
-            since_event = self._age / self.second - ago if self._had_event else np.inf
-            sustained.update(second, since_event)
-            end = len(self.history) - ago * self.second
-            rows = slice(end - len(sustained.waveform), end)
-            self.history[rows] = self._measured[rows] - sustained.waveform
-            self.allowance[rows] = sustained.allowance
-
     def _measure_ambient(self) -> None:
         """Follow each PMU's power in its quietest spells, which a ring-down must stand above."""
-        recent, shortest = self.history[-BATCH * self.second :], _SHORTEST_SIGNAL * self.second
-        if self._had_event and not self._has_model and self._age < len(recent):
+        recent, shortest = (
+            self.history.samples[-BATCH * self.second :],
+            _SHORTEST_SIGNAL * self.second,
+        )
+        early_event = self._had_event and not self._has_model and self._age < len(recent)
+        if early_event:
             recent, shortest = recent[: -self._age], signals.LEAST_BASELINE
         reporting = np.isfinite(recent).sum(axis=0) >= shortest
         if not reporting.any():
             return
         smooth = signals.smoothed(signals.bridged(recent, self.second))
         power = signals.swing_power(smooth, self.rate)
+        if early_event:
+            # A trend fits so few samples all too well, but their differences still show the noise.
+            power = np.maximum(power, signals.known_mean(np.diff(recent, axis=0) ** 2) / 2)
         power = np.where(reporting, power, np.median(power[reporting]))
         self._ambient = np.minimum(power, _AMBIENT_RISE * self._ambient)
         if not self._has_model:
@@ -229,11 +204,11 @@ class Monitor:
 
     def _note_opening_ring_down(self) -> None:
         """Start afresh if the samples began with a ring-down, so that no event could be seen."""
-        ambient = search.opening_ring_down(self.history, self.rate)
+        ambient = search.opening_ring_down(self.history.samples, self.rate)
         if ambient is not None and self._has_model:
             self._ambient, self.model = ambient, ModalModel(self.rate, ambient)
             self.track, self._fitted = self._first_track, False
-            self.distrusted[:] = False
+            self.history.distrusted[:] = False
             self.note_event(len(self.history))
 
     def _revise(self) -> None:
@@ -241,9 +216,11 @@ class Monitor:
         prior, start, energy = self.track, self.track.modes, 0.0
         if self._had_event:
             if not self._fitted:
-                self._fault_samples = signals.fault_length(self.history[-self._age :], self.rate)
+                self._fault_samples = signals.fault_length(
+                    self.history.samples[-self._age :], self.rate
+                )
                 self._fallback = self.track
-            samples = self.history[-self.horizon :]
+            samples = self.history.samples[-self.horizon :]
             power = float(signals.lower_median(signals.swing_power(samples, self.rate)))
             energy = power * (self.horizon / self.rate)
             found = start
@@ -265,7 +242,9 @@ class Monitor:
             return False
         found = self.track.modes
         if self._searches:
-            found = np.vstack([_SLOW_SWING, search.ambient_modes(self.trusted(length), self.rate)])
+            found = np.vstack(
+                [_SLOW_SWING, search.ambient_modes(self.history.trusted(length), self.rate)]
+            )
             # The search gives no damping to go by, so known modes are matched by frequency.
             gaps = np.abs(found[:, FREQUENCY, None] - self.track.modes[:, FREQUENCY])
             known = gaps.min(axis=1) < _SAME_MODE
@@ -282,8 +261,8 @@ class Monitor:
         # Damping and forcing trade off, and a recursion cannot take back what it made of the early
         # samples while the forcing was still unknown.
         earlier = slice(-length, -self.horizon)
-        samples, age = self.trusted(length)[earlier], self._age_at(length - self.horizon)
-        segment = Segment.of(samples, self.rate, age, self.allowance[earlier])
+        samples, age = self.history.trusted(length)[earlier], self._age_at(length - self.horizon)
+        segment = Segment.of(samples, self.rate, age, self.history.allowance[earlier])
         allowed_noise = self.allowed_noise()
         chosen, track = (self.scores <= 1) | (not self.gate) | (self.scores > 1).all(), prior
         for _ in range(_AMBIENT_ITERATIONS):
@@ -298,12 +277,12 @@ class Monitor:
     def _withdraw_modes(self) -> None:
         """Forget the tracks of sustained oscillations, and hide the modes that no longer show."""
         frequencies, damping = self.track.modes.T
-        followed = np.array([each.frequency for each in self.sustained.followed])
+        followed = np.array([each.frequency for each in self.history.sustained.followed])
         masked = (np.abs(frequencies[:, None] - followed) < MASKED).any(axis=1)
         gone, undamped = masked & (damping < 2 * UNDAMPED), damping < UNDAMPED
         if self.batch_ends and not self.ringing_down and undamped.any():
             # What has no damping cannot die away, so it was forced.
-            samples = self.trusted(HORIZON * self.second)
+            samples = self.history.trusted(HORIZON * self.second)
             gone |= undamped & ~search.still_visible(samples, self.rate, frequencies)
         gone[0] = False  # the slow swing
         if gone.any():
@@ -314,28 +293,33 @@ class Monitor:
         if self._age < _VISIBILITY * self.second:
             self._invisible = np.empty(0)
         elif self.batch_ends:
-            samples = self.trusted(_VISIBILITY * self.second)
+            samples = self.history.trusted(_VISIBILITY * self.second)
             self._invisible = frequencies[~search.still_visible(samples, self.rate, frequencies)]
 
     def _report(self, length: int, restore: bool) -> Report:
-        newest, frequencies = self._measured[-length:], self.track.modes[:, FREQUENCY]
-        wanted = ~(np.abs(frequencies[:, None] - self._invisible) < _SAME_MODE / 4).any(axis=1)
+        newest, frequencies = self.history.measured[-length:], self.track.modes[:, FREQUENCY]
+        withdrawn = np.abs(frequencies[:, None] - self._invisible) < _SAME_MODE / 4
+        wanted = ~np.asarray(withdrawn.any(axis=1))
         wanted[0] = False  # the slow swing
         amplitudes = np.full((len(wanted), len(self.scores)), np.nan)
         if self._fitted and wanted.any():
             amplitudes = modal_amplitudes(self._last_states())
         modes, margins, amplitudes, sustained = list_modes(
-            self.track, amplitudes, wanted, self.sustained.published, fixed=not self._searches
+            self.track,
+            amplitudes,
+            wanted,
+            self.history.sustained.published,
+            fixed=not self._searches,
         )
         reporting, passed = np.isfinite(newest).mean(axis=0) > 0.5, self.scores <= 1
         amplitudes = np.where(reporting & (passed | (not self.gate)), amplitudes, np.nan)
         ambiguous = bool(reporting.any() and 2 * np.sum(reporting & passed) <= reporting.sum())
-        restored = self._gated(newest)
+        restored = self.history.trusted(length, as_measured=True)
         if self.gate and not self._fitted:
             restored[:, ~passed] = np.nan  # no test can clear them just after an event
         gaps = np.isnan(restored)
         if restore and self._has_model and gaps.any():
-            samples = self._gated(self._measured[-_RESTORING_MEMORY * self.second :])
+            samples = self.history.trusted(_RESTORING_MEMORY * self.second, as_measured=True)
             poles = self.track.mean if self._fitted else None
             as_segment = partial(
                 Segment.of, rate=self.rate, age=self._age_at(max(self.horizon, length))

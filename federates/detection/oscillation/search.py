@@ -194,7 +194,7 @@ def opening_ring_down(samples: Array, rate: float) -> Array | None:
     misfit = swing_power(smoothed(samples - basis @ np.linalg.lstsq(basis, samples)[0]), rate)
     if lower_median(misfit / power) > _OPENING_MISFIT:
         return None
-    ambient = np.full(len(whole), np.median(misfit))
+    ambient = np.full(np.shape(whole), np.median(misfit))
     ambient[whole] = misfit
     return ambient
 

@@ -31,12 +31,14 @@ class Tfmp(Monitor):
         self._estimate(prior, prior.mean, BATCH * self.second)
 
     def _last_states(self) -> Array:
-        return self.model.last_states(self.segment(self.trusted(self.horizon)), self.track.mean)
+        return self.model.last_states(
+            self.segment(self.history.trusted(self.horizon)), self.track.mean
+        )
 
     def _estimate(self, prior: Track, poles: Array, scored: int) -> None:
         """Filter the whole moving horizon, but draw evidence from the last `scored` samples."""
         model, newest = self.model, min(BATCH * self.second, self.horizon)
-        segment = self.segment(self.trusted(self.horizon))
+        segment = self.segment(self.history.trusted(self.horizon))
         prior_samples = self.prior_samples * (1 if scored == self.horizon else _REUSE)
         earlier_levels, allowed_noise = model.levels, self.allowed_noise()
         for _ in range(_ITERATIONS if scored == self.horizon else 1):
@@ -56,7 +58,7 @@ class Tfmp(Monitor):
             scores = np.maximum(residual_scores, self._innovation_scores(segment, poles, newest))
         self.track, scores = self._fuse(tracks, scores, prior)
         self.scores = scores
-        self.distrusted[-newest:] = scores > 1
+        self.history.distrusted[-newest:] = scores > 1
         if self.gate:
             model.levels = np.where((scores > 1)[:, None], earlier_levels, model.levels)
 

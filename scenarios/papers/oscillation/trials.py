@@ -39,7 +39,8 @@ def attacked(frames: Block, attacks: Sequence[Mapping[str, Any]], seed: int) -> 
     attacker = Attacker("attacker", settings, Context(seed, float(frames.time[-1])))
     attacker.inputs["stream"] = [frames.stream]
     attacker.setup()
-    return attacker.step(frames.copy())
+    forged: Block = attacker.step(frames.copy())
+    return forged
 
 
 def errors(found: Array, truth: Array) -> Array:

@@ -44,6 +44,7 @@ def test_the_bundled_scenario_agrees_with_the_linearisation(run):
             assert (abs(found.loc[time, truth.columns] - truth.iloc[0]) < [0.02, 1]).all()
         assert found.loc[30, "mode1.freq"] == pytest.approx(truth.iloc[1, 0], abs=0.02)
         assert {"bus16", "bus17"} <= set(result.alarms.query("federate == @name").target)
+        assert (result[f"{name}.scores"].loc[45:50, "bus16.score"] > 1).any()  # the 44 s sinusoid
     page = (result.folder / "report.html").read_text("utf-8")
     assert "Damping of mode 1" in page and "Waveform at bus16" in page
 
@@ -111,3 +112,41 @@ def test_a_generator_trip_that_barely_rings_blames_no_pmu(run):
     federates |= {use: {"use": use, "inputs": {"frames": "pmu.frames"}} for use in ("tfmp", "baf")}
     result = run({"version": 1, "duration": 40, "seed": 300, "federates": federates})
     assert result["tfmp.scores"].max().max() > 0 and result.alarms.empty
+
+
+def test_a_forced_oscillation_on_the_grid_with_field_errors_comes_and_goes(run):
+    swing = {"bus": 16, "frequency": 1.1, "amplitude": "40 MW", "duration": 40}
+    events = [{"at": 25, "oscillation": swing | {"rise": 15, "fall": 15}}]
+    grid = {"use": "andes", "case": "ieee39", "load_noise": 0.01, "model_error": 0.03}
+    pmu = {"use": "pmu", "errors": "field", "filter": "P", "buses": [4, 15, 16, 17, 29, 30, 39]}
+    federates = {"grid": grid | {"events": events}, "pmu": pmu | {"inputs": {"grid": "grid"}}}
+    federates |= {use: {"use": use, "inputs": {"frames": "pmu.frames"}} for use in ("tfmp", "baf")}
+    result = run({"version": 1, "duration": 80, "exchange": 80, "federates": federates})
+    for name in ("tfmp", "baf"):
+        found = result[f"{name}.modes"]
+        assert found.loc[45:55, "mode1.freq"].to_numpy() == pytest.approx(1.1, abs=0.01)
+        assert found.loc[75:, "mode1.freq"].isna().all() and found["mode2.freq"].isna().all()
+    assert result.alarms.empty
+
+
+@pytest.mark.parametrize("rate", [10, 25, 60])
+def test_a_recording_gives_the_amplitude_of_the_angles_derivative(run, tmp_path, rate):
+    time, sizes = np.arange(30 * rate + 1) / rate, np.array([0.002, 0.004, 0.01])
+    angles = np.sin(2 * np.pi * 2 * time[:, None]) * sizes
+    angles += 1e-5 * np.random.default_rng(0).standard_normal(angles.shape)
+    header = "time,A.va (rad),B.va (rad),C.va (rad)"
+    table = np.column_stack([time, angles])
+    np.savetxt(tmp_path / "swing.csv", table, delimiter=",", header=header, comments="")
+    federates = {
+        "field": {"use": "replay", "source": tmp_path / "swing.csv"},
+        "tfmp": {"use": "tfmp", "inputs": {"frames": "field.frames"}},
+    }
+    result = run({"duration": 30, "federates": federates}, report=rate == 10)
+    last = result["tfmp.modes"].iloc[-1]
+    assert last.index[[0, 3, 6]].tolist() == ["mode1.freq", "mode1.damping", "mode2.freq"]
+    # An angle of A sin(2πft) is a frequency of A f cos(2πft).
+    sizes_found = last[["mode1.amplitude", "mode1.amplitude_max", "mode1.sustained"]].tolist()
+    assert sizes_found == pytest.approx([2 * sizes[1], 2 * sizes[2], 1], rel=0.02)
+    if rate == 10:
+        page = (result.folder / "report.html").read_text("utf-8")
+        assert "Sustained oscillation near 2.00 Hz" in page

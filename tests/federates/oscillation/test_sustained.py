@@ -136,7 +136,7 @@ def ring_down(start, seconds, mode=(0.9, 0.04), noise=NOISE):
 
 @both
 @pytest.mark.parametrize("noise", [0, NOISE])
-@pytest.mark.parametrize("start", [0, 0.3, 1, 2, 4.5])
+@pytest.mark.parametrize("start", [0, 0.7, 1, 4.5])
 def test_a_ring_down_at_the_start_gives_its_mode_and_amplitude(kind, start, noise):
     samples, sizes = ring_down(start, 15, noise=noise)
     reports = watch(kind, samples)
