@@ -1,10 +1,14 @@
 """Creates ANDES systems: quietly, with default settings, and safely beside other processes."""
 
+import atexit
 import gc
 import json
 import logging
 import os
+import shutil
+import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -17,9 +21,29 @@ Announce = Callable[[str], None]
 
 
 def cache_folder() -> Path:
-    """Return where generated code is kept: `COSIM_CACHE`, or the user's cache folder."""
+    """Return where generated code is kept: `COSIM_CACHE`, or the user's cache folder.
+
+    If that cannot be written, a temporary folder serves this process.
+    """
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "grid-cosim"
-    return Path(os.environ.get("COSIM_CACHE") or default) / f"andes-{version('andes')}"
+    return _writable(Path(os.environ.get("COSIM_CACHE") or default) / f"andes-{version('andes')}")
+
+
+@cache
+def _writable(folder: Path) -> Path:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        private = Path(tempfile.mkdtemp(prefix="grid-cosim-"))
+        atexit.register(shutil.rmtree, private, ignore_errors=True)
+        # What an administrator has put there, to be read by all, need not be made again.
+        with suppress(OSError):
+            shutil.copytree(folder, private, dirs_exist_ok=True, copy_function=shutil.copyfile)
+        for part in (private, *private.rglob("*")):
+            part.chmod(0o700)
+        return private
+    return folder
 
 
 def generate_code(announce: Announce = lambda text: None) -> Path:

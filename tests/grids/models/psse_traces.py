@@ -73,7 +73,7 @@ TRACES = {
 }
 
 
-def errors(trace, data, work, engine, most=np.inf):
+def errors(trace, data, work, engine, most=np.inf, **settings):
     """Return each channel's largest error as a share of its swing, from its least to its most."""
     text = trace.file(data, ".csv").read_text().splitlines()
     expected = np.loadtxt(text[text[0].startswith("t") :], delimiter=",")
@@ -82,7 +82,7 @@ def errors(trace, data, work, engine, most=np.inf):
         case, dynamics = _with_compensator(case, dynamics, work)
     grid = {"use": "andes", "case": str(case), "dynamics": str(dynamics), "engine": engine}
     duration = min(round(expected[-1, 0], 2), most)
-    scenario = {"duration": duration, "federates": {"grid": grid | trace.settings}}
+    scenario = {"duration": duration, "federates": {"grid": grid | trace.settings | settings}}
     ((kind, value),) = trace.event.items()
     if "." in kind:
         # The first exchange ends at 1 s, and the command acts from there.
@@ -115,11 +115,13 @@ def _with_compensator(case, dynamics, work):
 
 
 if __name__ == "__main__":
-    print("| Case | Signal | Compiled engine (%) | ANDES's engine (%) |\n|---|---|---|---|")
+    RUNS = [("compiled", "standard"), ("andes", "standard"), ("compiled", "psse")]
+    print("| Case | Signal | Compiled (%) | ANDES's engine (%) | `swing: psse` (%) |")
+    print("|---|---|---|---|---|")
     for name, trace in TRACES.items():
         with tempfile.TemporaryDirectory() as folder:
             data, work = Path(sys.argv[1]), Path(folder)
-            found = [errors(trace, data, work, engine) for engine in ("compiled", "andes")]
+            found = [errors(trace, data, work, engine, swing=swing) for engine, swing in RUNS]
         for channel in found[0]:
             cells = " | ".join(f"{100 * each[channel]:.1f}" for each in found)
             print(f"| {name} | `{channel}` | {cells} |", flush=True)
