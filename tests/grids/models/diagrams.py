@@ -134,7 +134,9 @@ def alternator(regulator):
     def diagram(b, p, s, s0):
         if not hasattr(s0, "ve"):
             pairs = zip(p.KC * s0.XadIfd, s0.vf, strict=True)
-            s0.ve = np.array([brentq(lambda e, i=i, f=f: rectifier(e, i) - f, 0, 9) for i, f in pairs])
+            s0.ve = np.array(
+                [brentq(lambda e, i=i, f=f: rectifier(e, i) - f, 0, 9) for i, f in pairs]
+            )
             s0.vfe = p.KE * s0.ve + saturation(p, s0.ve) + p.KD * s0.XadIfd
         ve, drive = b.state(s0.ve)
         vfe = p.KE * ve + saturation(p, ve) + p.KD * s.XadIfd
@@ -230,7 +232,9 @@ def esst4b(b, p, s, s0):
 
 
 def ieeet3(b, p, s, s0):
-    first, now = (np.sqrt(np.maximum(compound(p, x) ** 2 - (0.78 * x.XadIfd) ** 2, 0)) for x in (s0, s))
+    first, now = (
+        np.sqrt(np.maximum(compound(p, x) ** 2 - (0.78 * x.XadIfd) ** 2, 0)) for x in (s0, s)
+    )
     efd, drive = b.state(s0.vf)
     u = error(b, p, s, s0, (p.KE * s0.vf - first) / p.KA) - b.washout(efd, p.KF, p.TF)
     drive((clip(b.lag(p.KA * u, p.TA, p.VRMIN, p.VRMAX) + now, 0, p.VBMAX) - p.KE * efd) / p.TE)
@@ -297,7 +301,11 @@ def ggov1(b, p, s, s0):
     """As in PSS/E, the acceleration limiter and the droop on FSR see the FSR of a moment ago."""
     scale, slip = 250 / p.Trate, s.omega - 1
     first = s0.tm * scale / p.Kturb + p.Wfnl
-    (valve, move), (before, follow), (reset, wind) = b.state(first), b.state(first), b.state(0 * slip)
+    (valve, move), (before, follow), (reset, wind) = (
+        b.state(first),
+        b.state(first),
+        b.state(0 * slip),
+    )
     (governing, govern), (limiting, limit) = b.state(first), b.state(first)
     power = b.lag((s.Pe - s0.Pe) * scale, p.Tpelec)
     wind(-p.Kimw * power, -1.1 * p.R, 1.1 * p.R)

@@ -7,7 +7,10 @@ ROUND = "Td10=7 Td20=.04 Tq10=.6 Tq20=.06 H=4 D=4 xd=1.8 xq=1.7 xd1=.3 xq1=.55 x
 SALIENT = "Td10=6 Td20=.05 Tq20=.09 H=3.4 D=4 xd=1.1 xq=.7 xd1=.3:.35 xd2=.22 xl=.12"
 KNEE = "S10=.1 S12=.4"
 CURVE = "E1=2 SE1=.1 E2=3.2:4 SE2=.35"
-DC = "TR=.04 KA=50 TA=.06 TB=.6 TC=.3 VRMAX=5 VRMIN=-4:-1 KE=.9 TE=.4 KF=.04 TF=.8 Switch=0:1 " + CURVE
+DC = (
+    "TR=.04 KA=50 TA=.06 TB=.6 TC=.3 VRMAX=5 VRMIN=-4:-1 KE=.9 TE=.4 KF=.04 TF=.8 Switch=0:1 "
+    + CURVE
+)
 ALTERNATOR = "KC=.2 KD=.4 KE=1"
 SUPPLY = "KP=4 KI=1.2 VBMAX=4.7:4.3 KC=.3 XL=.1"
 PLAIN = "TATB=.3 TB=2 K=80 TE=.06 EMIN=-3 EMAX=4"
@@ -30,7 +33,7 @@ MACHINES = {
 }
 EXCITERS = {
     "SEXS": PLAIN,
-    "SCRX": "TATB=.3 TB=2 K=80 TE=.06 EMIN=-9:-1 EMAX=4 CSWITCH=0:1 rcrfd=0:",
+    "SCRX": "TATB=.3 TB=2 K=80 TE=.06 EMIN=-3 EMAX=4 CSWITCH=0:1 rcrfd=0:",
     "IEEET1": "TR=.04 KA=50 TA=.06 VRMAX=5 VRMIN=-4 KE=.9 TE=.4 KF=.04 TF=.8 Switch=0:1 " + CURVE,
     **dict.fromkeys(("IEEEX1", "EXDC2", "ESDC1A", "ESDC2A"), DC),
     "EXAC1": f"TR=.04 TB=.6 TC=.3 KA=150 TA=.05 VRMAX=7 VRMIN=-5 TE=.5 KF=.02 TF=.9 {ALTERNATOR} "
@@ -113,7 +116,7 @@ COMPANIONS |= {name: ["SEXS"] for name in GOVERNORS}
 # `V` is the unit's voltage set-point, and OWN stands for its bus.
 FURTHER = [
     ("ESST1A", "", "VOS=2"),
-    ("SCRX", "K=300 TATB=.6 P=.1", "rcrfd=10"),
+    ("SCRX", "EMIN=-9 K=300 TATB=.6 P=.1", "rcrfd=10"),
     ("GGOV1", "Ldref=.58 Tfload=.4", "Ldref=.56 Tfload=1 Kpload=3 Kiload=2 Tsa=.4 Tsb=2"),
     ("GGOV1", "", "Rselect=-2 Rselect=0"),
     ("IEEEST", "MODE=5 KS=.5", "BUS=1 MODE=3 MODE=4"),
@@ -124,6 +127,7 @@ FURTHER = [
     ("REECB1", "PFFLAG=1 QFLAG=0", "Tp=.3 Tiq=.3"),
     ("REECA1", "PFFLAG=1 QFLAG=0", "Tp=.3 Tiq=.3"),
     ("REECA1", "Imax=.7", "PQFLAG=1"),
+    ("REECA1", "Iq1=1 Iq2=1 Iq3=1 Iq4=.1", "Iqh1=.1 Vq4=1.4"),
     ("REECA1", "VFLAG=0 Qmax=1.05", "Vref1=.1"),
     ("WTDTA1", "", "PFLAG=1"),
     ("REPCA1", "VCFlag=0", "Kc=.2"),

@@ -24,7 +24,9 @@ ISLAND = """0, {base}, 33, 0, 1, {hertz}
 0
 Q
 """
-MACHINE = "2 'GENROU' 1 6 .04 .7 .06 4.2 2 1.8 1.6 .3 .5 .2 .14 0 0 /\n2 'SEXS' 1 .2 10 80 .05 -4 5 /\n"
+MACHINE = (
+    "2 'GENROU' 1 6 .04 .7 .06 4.2 2 1.8 1.6 .3 .5 .2 .14 0 0 /\n2 'SEXS' 1 .2 10 80 .05 -4 5 /\n"
+)
 
 
 def island(run, folder, records, duration, change, base=100, hertz=60, **settings):

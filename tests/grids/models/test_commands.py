@@ -23,7 +23,10 @@ def settled(case, orders, seconds=200):
     """Return the signals before the orders, and after them at rest."""
     gear, where = Switchgear(case), rig.addresses(case)
     watched = np.concatenate(list(where.values()))
-    rows, integrator = [case.system.dae.xy[watched]], engines.create("auto", case.system, 1e-9, print)
+    rows, integrator = (
+        [case.system.dae.xy[watched]],
+        engines.create("auto", case.system, 1e-9, print),
+    )
     for order in orders:
         gear.adjust(*order)
     steps = np.full(20 * seconds, 0.05)

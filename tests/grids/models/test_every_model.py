@@ -56,7 +56,9 @@ def test_a_control_follows_its_block_diagram_with_every_value_that_is_tried(tria
 
 
 def test_the_result_is_the_same_on_any_system_base(tmp_path):
-    runs = [rig.run(rig.load(ONE_OF_EACH, tmp_path, base), step=0.01)[1] for base in (10, 100, 1000)]
+    runs = [
+        rig.run(rig.load(ONE_OF_EACH, tmp_path, base), step=0.01)[1] for base in (10, 100, 1000)
+    ]
     for other in runs[1:]:
         for name in ("v", "a"):
             differences = np.abs(other[name] - runs[0][name]).max(axis=0)

@@ -6,11 +6,18 @@ from psse_traces import TRACES, errors
 
 
 @pytest.mark.parametrize("name", TRACES)
-@pytest.mark.parametrize("engine, seconds", [("compiled", np.inf), ("andes", 1.5)])
-def test_a_trace_of_psse_is_matched_at_default_settings(public_data, tmp_path, name, engine, seconds):
-    """ANDES's engine is slow, so here it runs half a second past the event."""
-    found = errors(TRACES[name], public_data / "psse", tmp_path, engine, seconds)
+def test_a_trace_of_psse_is_matched_at_default_settings(public_data, tmp_path, name):
+    found = errors(TRACES[name], public_data / "psse", tmp_path, "compiled")
     assert max(found.values()) < (0.1 if name == "Nine units" else 0.04)
+
+
+@pytest.mark.parametrize("name", TRACES)
+def test_andes_engine_matches_the_start_of_a_trace(public_data, tmp_path, name):
+    """It is too slow to run whole traces here, or to try out steps. `psse_traces.py` does both."""
+    step = 1 / 240 if "REECB1" in name or name == "CSVGN1" else 1 / 60
+    seconds = 1.2 if "REECB1" in name else 2
+    found = errors(TRACES[name], public_data / "psse", tmp_path, "andes", seconds, max_step=step)
+    assert max(found.values()) < 0.04
 
 
 @pytest.mark.parametrize("name", TRACES)

@@ -36,7 +36,11 @@ def test_a_user_written_model_is_called_by_its_own_name(tmp_path, record):
 @pytest.mark.parametrize(
     "unit, extra, message",
     [
-        (Unit("IEEEST", {"MODE": 7}), "", r"rig.dyr:2: IEEEST's MODE should be one of 0, 1, .*not 7"),
+        (
+            Unit("IEEEST", {"MODE": 7}),
+            "",
+            r"rig.dyr:2: IEEEST's MODE should be one of 0, 1, .*not 7",
+        ),
         (Unit("PSS2A", {"M": 5, "N": 2}), "", "M times N should be at most 8, not 10"),
         (Unit("GGOV1", {"Rselect": 2}), "", "Rselect should be one of"),
         (Unit("EXST1", {"TR": -0.02}), "", "EXST1's TR cannot be negative: EXST1_2_1"),
@@ -45,7 +49,9 @@ def test_a_user_written_model_is_called_by_its_own_name(tmp_path, record):
         (Unit("GENROU"), "0 'IEELAL' 'A' 1 0 0 1 0 0 0 0 2 0 0 2 0 0 /", r"accept: \[IEELAL\]"),
     ],
 )
-def test_a_record_that_cannot_be_simulated_is_refused_with_its_cause(tmp_path, unit, extra, message):
+def test_a_record_that_cannot_be_simulated_is_refused_with_its_cause(
+    tmp_path, unit, extra, message
+):
     with pytest.raises(CaseError, match=message):
         load(tmp_path, unit, extra)
 

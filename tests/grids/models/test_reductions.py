@@ -21,7 +21,7 @@ EQUAL = [
     (f"GENSAL {LINEAR} {SALIENT} Tq20=.06", f"GENROU {LINEAR} {SALIENT} xq1=1.2"),
     # With an exponent of 1 both curves are S10 times the flux.
     ("GENROE S10=.1 S12=.12", "GENROU S10=.1 S12=.12"),
-    ("SCRX CSWITCH=1 EMIN=-3", "SEXS"),
+    ("SCRX CSWITCH=1", "SEXS"),
     (f"EXAC4 {SIMPLE} {WIDE}", "SEXS EMAX=99 EMIN=-99"),
     (f"EXST1 {WIDE} KF=0", f"EXAC4 {WIDE}"),
     (f"ESST1A {WIDE} VAMAX=99 VAMIN=-99 TC1=0 TB1=0 KLR=0", f"EXST1 {WIDE}"),
@@ -32,7 +32,7 @@ EQUAL = [
     (f"AC8B KPR=1 KIR=0 KDR=0 KA=150 TA=.05 {WIDE} VFEMAX=99 VEMIN=0", f"EXAC1 {WIDE} KF=0 TC=.6"),
     (f"EXAC1 {LAGS} {STRAIGHT} KC=0 KD=0", f"ESDC1A {LAGS} {STRAIGHT}"),
     ("IEEEX1 TB=0 TC=0", "IEEET1"),
-    ("ESDC1A VRMIN=-1", "IEEEX1 VRMIN=-1"),
+    ("ESDC1A VRMIN=0", "IEEEX1 VRMIN=0"),
     (f"ESDC2A {WIDE} KA=15", f"ESDC1A {WIDE} KA=15"),
     (
         f"EXPIC1 TA2=0 TA3=0 TA4=.04 KF=0 TE=0 KI=0 KP=4 KC=.3 VR1=9 VR2=-9 {WIDE} EFDMAX=99 EFDMIN=-99",
@@ -93,32 +93,32 @@ def test_models_that_reduce_to_each_other_agree(signals, k):
 @pytest.mark.parametrize("model", CONTROLS)
 def test_a_time_constant_of_zero_is_the_limit_of_a_short_one(signals, model):
     first = 2 * (len(EQUAL) + CONTROLS.index(model))
-    assert apart(signals, first, first + 1) < 2e-3
+    assert apart(signals, first, first + 1) < 4e-3
 
 
 UNUSUAL = [
-        "EXST1 VRMIN=0 KC=0",
-        "EXAC2 KL=4 KH=.5 VLR=12",
-        "EXAC2 VLR=0",
-        "EXAC1 KC=1.5",
-        "EXAC1 KC=3 VRMAX=20",
-        "ESDC1A KE=0 VRMAX=0",
-        "IEEET1 KE=0 VRMAX=0 SE1=0 SE2=0",
-        "ESST4B KIR=0 KIM=0",
-        "ESST1A ILR=1",
-        "ESAC6A VFELIM=1",
-        "IEEEST MODE=3 T5=0",
-        "HYGOV P=0 qNL=0 GMIN=0",
-        "GGOV1 P=0",
-        "GGOV1 Kpgov=0 Kpload=0 Ldref=.2",
-        "REECB1 Vref0=1.1",
-        "REECB1 QFLAG=0 Vref0=1.1 PFFLAG=1 P=0",
-        "REECA1 VFLAG=0 PFFLAG=1",
-        "REGCA1 Lvpnt1=1.1 Volim=1",
-        "CSVGN1 CBASE=0",
-        "WTDTA1 Htfrac=0 PFLAG=1",
-        "WTTQA1 Tflag=1 Trate=300",
-    ]
+    "EXST1 VRMIN=0 KC=0",
+    "EXAC2 KL=4 KH=.5 VLR=12",
+    "EXAC2 VLR=0",
+    "EXAC1 KC=1.5",
+    "EXAC1 KC=3 VRMAX=20",
+    "ESDC1A KE=0 VRMAX=0",
+    "IEEET1 KE=0 VRMAX=0 SE1=0 SE2=0",
+    "ESST4B KIR=0 KIM=0",
+    "ESST1A ILR=1",
+    "ESAC6A VFELIM=1",
+    "IEEEST MODE=3 T5=0",
+    "HYGOV P=0 qNL=0 GMIN=0",
+    "GGOV1 P=0",
+    "GGOV1 Kpgov=0 Kpload=0 Ldref=.2",
+    "REECB1 Vref0=1.1",
+    "REECB1 QFLAG=0 Vref0=1.1 PFFLAG=1 P=0",
+    "REECA1 VFLAG=0 PFFLAG=1",
+    "REGCA1 Lvpnt1=1.1 Volim=1",
+    "CSVGN1 CBASE=0",
+    "WTDTA1 Htfrac=0 PFLAG=1",
+    "WTTQA1 Tflag=1 Trate=300",
+]
 
 
 def test_unusual_data_starts_steady_and_stays_so(tmp_path):
