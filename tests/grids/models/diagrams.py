@@ -1,7 +1,7 @@
 """The standard block diagrams, written again for SciPy with no code of ANDES's or ours.
 
-Each takes the blocks `b`, the parameters `p` and the machine's signals `s`, all arrays with an entry
-for each unit. `s0` has the signals at the start.
+Each takes the blocks `b`, the parameters `p` and the machine's signals `s`, all arrays with an
+entry for each unit. `s0` has the signals at the start.
 """
 
 from types import SimpleNamespace

@@ -35,7 +35,8 @@ EQUAL = [
     ("ESDC1A VRMIN=0", "IEEEX1 VRMIN=0"),
     (f"ESDC2A {WIDE} KA=15", f"ESDC1A {WIDE} KA=15"),
     (
-        f"EXPIC1 TA2=0 TA3=0 TA4=.04 KF=0 TE=0 KI=0 KP=4 KC=.3 VR1=9 VR2=-9 {WIDE} EFDMAX=99 EFDMIN=-99",
+        f"EXPIC1 TA2=0 TA3=0 TA4=.04 KF=0 TE=0 KI=0 KP=4 KC=.3 VR1=9 VR2=-9 {WIDE} "
+        "EFDMAX=99 EFDMIN=-99",
         "ESST4B KPR=6 KIR=6 KPM=1 KIM=0 KG=0 KI=0 XL=0 VBMAX=99 VRMAX=9 VRMIN=-9 VMMAX=9 VMMIN=-9",
     ),
     (f"GAST {VALVE} T2=3 AT=9", f"TGOV1 {VALVE} T2=0"),
@@ -46,7 +47,8 @@ EQUAL = [
     ),
     (
         "GGOV1 Rselect=0 Flag=0 maxerr=9 minerr=-9 Kpgov=20 Kigov=0 Kdgov=0 Kturb=1 Wfnl=0 VMAX=1 "
-        "VMIN=-9 Tb=3 Tc=1 Kpload=0 Kiload=0 Dm=0 Ropen=99 Rclose=-99 Kimw=0 Ka=0 Trate=0 db=0 P=.3",
+        "VMIN=-9 Tb=3 Tc=1 Kpload=0 Kiload=0 Dm=0 Ropen=99 Rclose=-99 Kimw=0 Ka=0 Trate=0 "
+        "db=0 P=.3",
         f"TGOV1 {VALVE} P=.3",
     ),
     ("IEEEST A1=.3 A2=.02 A3=0 A4=0 A5=.3 A6=.02", f"IEEEST {FLAT}"),
