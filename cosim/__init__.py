@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pydantic import Field as Field
 
+    from cosim.api.environments import environment as environment
     from cosim.api.loading import load as load
     from cosim.api.runs import run as run
     from cosim.api.search import worst_case as worst_case
+    from cosim.api.simulation import Simulation as Simulation
     from cosim.api.studies import batch as batch
     from cosim.charts import Chart as Chart
     from cosim.charts import Table as Table
@@ -40,9 +42,11 @@ _HOMES = {
     "cosim.errors": ["InputError", "RunError", "SettingError"],
     "cosim.federate": ["Federate", "Input", "Inputs", "Output"],
     "cosim.learning": ["Learner"],
+    "cosim.api.environments": ["environment"],
     "cosim.api.loading": ["load"],
     "cosim.api.runs": ["run"],
     "cosim.api.search": ["worst_case"],
+    "cosim.api.simulation": ["Simulation"],
     "cosim.settings": ["ExistingPath"],
     "cosim.streams": ["Block", "Channel", "Hold", "Quality", "Stream"],
     "cosim.api.studies": ["batch"],

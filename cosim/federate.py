@@ -94,6 +94,8 @@ class Context:
     announce: Callable[[str], None] = lambda text: None
     # Whether the run gathers examples for detectors that have no model yet.
     training: bool = False
+    # Under a `Simulation`, what a federate leaves here under its name is there in the next episode.
+    kept: dict[str, Any] | None = None
 
 
 Declared = TypeVar("Declared")
@@ -134,6 +136,8 @@ class Federate:
         # Facts for summary.json, and remarks for `cosim check` and the report.
         self.summary: dict[str, Any] = {}
         self.notes: list[str] = []
+        # The outputs that nothing reads or records, which `step` may leave out.
+        self._unread: set[str] = set()
         self._problems: list[SettingError] = []
         self._collapse: tuple[float, str] | None = None
         self._generators: dict[str, np.random.Generator] = {}

@@ -33,12 +33,16 @@ class Spools:
             while rest:
                 rest = rest[self._files[name].write(rest) :]
 
-    def finish(self) -> None:
-        """Replace each spool by a Parquet file. One that cannot be replaced stays readable."""
+    def close(self) -> None:
+        """Stop recording, and leave the spools as they are."""
         with self._lock:
             self._open = False
             for file in self._files.values():
                 file.close()
+
+    def finish(self) -> None:
+        """Replace each spool by a Parquet file. One that cannot be replaced stays readable."""
+        self.close()
         for name, stream in self.streams.items():
             spool = self.folder / f"{name}.spool"
             write_with_extras(

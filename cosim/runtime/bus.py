@@ -12,11 +12,13 @@ import random
 import socket
 import time
 import uuid
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import helics
+import numpy as np
+from helics.capi import ffi, lib
 
 from cosim.runtime.address import LOOPBACK
 from cosim.runtime.address import Address as Address
@@ -156,11 +158,15 @@ class Connection:
         helics.helicsFederateInfoFree(info)
         self._publications: dict[str, Any] = {}
         self._subscriptions: dict[str, Any] = {}
+        # The calls of every exchange go straight to the C library. The Python wrappers make new
+        # buffers each time, and parse a C type for each size of block.
+        self._error, self._size = helics.helicsErrorInitialize(), ffi.new("int *")
 
     def offer(self, topic: str, kind: str = "Raw") -> None:
-        self._publications[topic] = helics.helicsFederateRegisterGlobalPublication(
-            self._federate, topic, getattr(helics, f"HELICS_DATA_TYPE_{kind.upper()}"), ""
-        )
+        if topic not in self._publications:
+            self._publications[topic] = helics.helicsFederateRegisterGlobalPublication(
+                self._federate, topic, getattr(helics, f"HELICS_DATA_TYPE_{kind.upper()}"), ""
+            )
 
     def subscribe(self, topic: str) -> None:
         if topic not in self._subscriptions:
@@ -173,12 +179,31 @@ class Connection:
 
     def advance(self, time: float, rank: int) -> dict[str, bytes]:
         """Wait for this federate's turn, and return what was published since the last one."""
-        helics.helicsFederateRequestTime(self._federate, round(time, 6) + rank * RANK_STEP)
+        self.request(time, rank)
         return {
-            topic: helics.helicsInputGetBytes(subscription)
+            topic: self._read(subscription.handle)
             for topic, subscription in self._subscriptions.items()
-            if helics.helicsInputIsUpdated(subscription)
+            if lib.helicsInputIsUpdated(subscription.handle)
         }
+
+    def request(self, time: float, rank: int) -> None:
+        """Wait until HELICS grants this rank's place in the exchange at this time."""
+        moment = round(time, 6) + rank * RANK_STEP
+        lib.helicsFederateRequestTime(self._federate.handle, moment, self._error)
+        self._check()
+
+    def _read(self, subscription: Any) -> bytes:
+        size = lib.helicsInputGetByteCount(subscription)
+        buffer = ffi.from_buffer(np.empty(size, np.uint8))
+        lib.helicsInputGetBytes(subscription, buffer, size, self._size, self._error)
+        self._check()
+        return bytes(ffi.unpack(buffer, self._size[0]))
+
+    def _check(self) -> None:
+        if code := self._error.error_code:
+            message = ffi.string(self._error.message).decode(errors="replace")
+            lib.helicsErrorClear(self._error)
+            raise BusError(f"[{code}] {message}")
 
     def cue(self, federate: str, feedback: Mapping[str, bytes] | None) -> None:
         """Let a federate start its next exchange with these blocks or, given None, stop it."""
@@ -196,11 +221,25 @@ class Connection:
         return {topic: base64.b64decode(data) for topic, data in json.loads(command).items()}
 
     def publish(self, topic: str, data: bytes) -> None:
-        helics.helicsPublicationPublishBytes(self._publications[topic], data)
+        handle = self._publications[topic].handle
+        lib.helicsPublicationPublishBytes(handle, data, len(data), self._error)
+        self._check()
 
     def leave(self) -> None:
         with suppress(BusError):
             helics.helicsFederateDisconnect(self._federate)
+
+    def free(self) -> None:
+        """Give back its memory. Nothing may use the connection after this."""
+        helics.helicsFederateFree(self._federate)
+
+
+def enter_together(connections: Sequence[Connection]) -> None:
+    """Enter a whole federation from one thread."""
+    for connection in connections:
+        helics.helicsFederateEnterExecutingModeAsync(connection._federate)
+    for connection in connections:
+        helics.helicsFederateEnterExecutingModeComplete(connection._federate)
 
 
 class Liaison(Connection):

@@ -6,12 +6,13 @@ from collections.abc import Callable, Sequence
 from cosim.results.storage import Spools
 from cosim.runtime.bus import Broker, BusError
 from cosim.runtime.host import longest_silence
+from cosim.runtime.lockstep import Lockstep
 from cosim.runtime.members import Member, ProcessMember, ThreadMember
 from cosim.runtime.outcome import Outcome
 from cosim.runtime.pacing import Watcher
 from cosim.runtime.recorder import Recorder
 from cosim.runtime.remote import Remote, RemoteMember, fingerprint
-from cosim.runtime.task import Task
+from cosim.runtime.task import Task, interrupt
 from cosim.scenario.plan import Plan
 
 PATIENCE = 3.0  # s that federates get to stop by themselves
@@ -27,6 +28,11 @@ def federate(
     remote: Remote | None = None,
 ) -> None:
     """Run a plan to its end, whatever that is, and say in `outcome` how it went."""
+    # A federate that deals with the outside may wait there for what another has yet to send.
+    waits = any(one.role == "lab" or one.realtime for one in plan.federates.values())
+    if transport == "inproc" and not waits:
+        _in_lockstep(plan, spools, outcome, on_progress, watchers)
+        return
     broker, recording = None, None
     members: list[Member] = []
     try:
@@ -53,6 +59,44 @@ def federate(
     finally:
         if broker:
             _dismiss(broker, recording, members, outcome)
+
+
+def _in_lockstep(
+    plan: Plan,
+    spools: Spools,
+    outcome: Outcome,
+    on_progress: Callable[[float], None],
+    watchers: Sequence[Watcher],
+) -> None:
+    """Give the federates one thread between them, and watch it from this one."""
+    lockstep, task = None, None
+    try:
+        lockstep = Lockstep(plan)
+        lockstep.load(plan, spools, outcome, watchers)
+        task = Task("federates", lockstep.run)
+        while not task.wait(0.1):
+            on_progress(outcome.simulated)
+            if hung := [(name, h.hang()) for name, h in lockstep.hosts.items() if h.hang()]:
+                outcome.fail(hung[0][0], str(hung[0][1]))
+                return
+            silence = time.monotonic() - lockstep.last_progress
+            if silence > longest_silence(plan.header.timeout):
+                outcome.end("failed", f"no federate has answered since {outcome.simulated:g} s.")
+                return
+        on_progress(outcome.simulated)
+    except KeyboardInterrupt:
+        outcome.end("interrupted", "stopped by the user")
+        if task:
+            task.wait(PATIENCE)
+    except (BusError, OSError) as error:
+        outcome.end("failed", f"the federation could not start: {error}")
+    finally:
+        if lockstep and task and not task.wait(0):
+            lockstep.abandon()
+            interrupt(task.thread)
+            task.wait(1)
+        if lockstep:
+            lockstep.close(in_use=bool(task and not task.wait(0)))
 
 
 def _watch(

@@ -3,8 +3,8 @@
 import json
 import logging
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from typing import Any
 
 from cosim.errors import explain
@@ -12,7 +12,7 @@ from cosim.formats import packing
 from cosim.runtime.bus import BusError, Connection, status_topic
 from cosim.runtime.stepper import Stepper
 from cosim.scenario.file import Header
-from cosim.streams import Window, plain
+from cosim.streams import Block, Window, plain
 
 
 def window_of(exchange: int, header: Header) -> Window:
@@ -34,13 +34,18 @@ class Host:
         self._stepper, self._rank, self._header = stepper, rank, header
         self._connection = connection
         self.failure: str | None = None
-        self.finished = False
+        self.finished = self._open = False
         self.last_turn = time.monotonic()
         self._busy_since: float | None = None
         for topic in [*stepper.writes, status_topic(self.federate.name)]:
             connection.offer(topic)
         for topic in stepper.forward:
             connection.subscribe(topic)
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether the federate's own code is running."""
+        return self._busy_since is not None
 
     def hang(self) -> str | None:
         """Say so if the federate's own code has been running for longer than it may."""
@@ -50,72 +55,17 @@ class Host:
         return None
 
     def run(self) -> None:
-        with self._logging():
-            with self._own_code():
-                self.federate.start()
-            try:
-                self._take_turns()
-            except BusError as error:
-                self.federate.log.warning("the federation was stopped: %s", error)
-                self._close()
-            finally:
-                self._connection.leave()
-
-    def _take_turns(self) -> None:
-        self._connection.enter()
-        for exchange in range(1, self._header.exchanges + 2):
-            news = self._connection.advance(exchange * self._header.exchange, self._rank)
-            feedback = self._connection.await_cue()
-            self.last_turn = time.monotonic()
-            if feedback is None:
-                break
-            if self.failure is None:
-                self._step(exchange, news, feedback)
-            if self.failure or self.federate._collapse:
-                self._report()
-        self._close()
-        self._report()
-        self.finished = True
-
-    def _step(self, exchange: int, news: dict[str, bytes], feedback: dict[str, bytes]) -> None:
-        due = {}
-        with self._own_code():
-            reads = self._stepper.reads
-            fresh, late = (
-                {topic: packing.decode(data, reads[topic]) for topic, data in packed.items()}
-                for packed in (news, feedback)
-            )
-            due = self._stepper.step(window_of(exchange, self._header), fresh, late)
-        for topic, block in due.items():
-            self._connection.publish(topic, packing.encode(block, exchange))
-
-    def _close(self) -> None:
-        with self._own_code():
-            self.federate.close()
-
-    def _report(self) -> None:
-        status: dict[str, Any] = {
-            "failure": self.failure,
-            "collapse": self.federate._collapse,
-            "summary": self.federate.summary,
-            "notes": self.federate.notes,
-        }
-        data = json.dumps(plain(status)).encode()
-        self._connection.publish(status_topic(self.federate.name), data)
-
-    @contextmanager
-    def _own_code(self) -> Iterator[None]:
-        self._busy_since = time.monotonic()
+        """Take every turn, in a thread or process of its own."""
+        self.start()
         try:
-            yield
-        except (Exception, SystemExit) as error:
-            self.failure = self.failure or explain(error)
-            self.federate.log.exception("failed")
+            self._take_turns()
+        except BusError as error:
+            self.federate.log.warning("the federation was stopped: %s", error)
         finally:
-            self._busy_since = None
+            self.close()
+            self._connection.leave()
 
-    @contextmanager
-    def _logging(self) -> Iterator[None]:
+    def start(self) -> None:
         log, folder = self.federate.log, self.federate.context.folder
         if folder is not None:
             with suppress(OSError):
@@ -125,13 +75,72 @@ class Host:
         log.info("%s starts", type(self.federate).__name__)
         for note in self.federate.notes:
             log.info(note)
-        try:
-            yield
-            log.info("ended")
-        finally:
-            for attached in log.handlers:
+        self._open = True
+        self._own_code(self.federate.start)
+
+    def turn(
+        self, exchange: int, news: Mapping[str, bytes], feedback: Mapping[str, bytes]
+    ) -> Collection[str]:
+        """Step the federate and publish its blocks. Return the streams that have one."""
+        due = {}
+        if self.failure is None:
+            due = self._own_code(self._step, exchange, news, feedback) or {}
+        for topic, block in due.items():
+            self._connection.publish(topic, packing.encode(block, exchange))
+        if self.failure or self.federate._collapse:
+            self.report()
+        return due.keys()
+
+    def close(self) -> None:
+        """Close the federate and its log, if they are open."""
+        if self._open:
+            self._open = False
+            self._own_code(self.federate.close)
+            self.federate.log.info("ended")
+            for handler in self.federate.log.handlers:
                 with suppress(OSError):
-                    attached.close()
+                    handler.close()
+
+    def _take_turns(self) -> None:
+        self._connection.enter()
+        for exchange in range(1, self._header.exchanges + 2):
+            news = self._connection.advance(exchange * self._header.exchange, self._rank)
+            feedback = self._connection.await_cue()
+            self.last_turn = time.monotonic()
+            if feedback is None:
+                break
+            self.turn(exchange, news, feedback)
+        self.close()
+        self.report()
+        self.finished = True
+
+    def _step(
+        self, exchange: int, news: Mapping[str, bytes], feedback: Mapping[str, bytes]
+    ) -> dict[str, Block]:
+        reads = self._stepper.reads
+        fresh = {topic: packing.decode(data, reads[topic]) for topic, data in news.items()}
+        late = {topic: packing.decode(data, reads[topic]) for topic, data in feedback.items()}
+        return self._stepper.step(window_of(exchange, self._header), fresh, late)
+
+    def report(self) -> None:
+        status: dict[str, Any] = {
+            "failure": self.failure,
+            "collapse": self.federate._collapse,
+            "summary": self.federate.summary,
+            "notes": self.federate.notes,
+        }
+        data = json.dumps(plain(status)).encode()
+        self._connection.publish(status_topic(self.federate.name), data)
+
+    def _own_code(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        self._busy_since = time.monotonic()
+        try:
+            return work(*arguments)
+        except (Exception, SystemExit) as error:
+            self.failure = self.failure or explain(error)
+            self.federate.log.exception("failed")
+        finally:
+            self._busy_since = None
 
 
 class _QuietFileHandler(logging.FileHandler):

@@ -1,6 +1,5 @@
 """The federates of a running federation, as threads of this process or as child processes."""
 
-import ctypes
 import os
 import pickle
 import signal
@@ -13,6 +12,7 @@ from cosim.runtime import processes
 from cosim.runtime.bus import Broker
 from cosim.runtime.host import Host
 from cosim.runtime.stepper import Stepper
+from cosim.runtime.task import interrupt
 from cosim.runtime.worker import ANNOUNCE, FAILURE, job_for
 from cosim.scenario.plan import Plan
 
@@ -37,7 +37,7 @@ class ThreadMember:
     def __init__(self, plan: Plan, name: str, broker: Broker) -> None:
         self.name = name
         stepper = Stepper(plan.federates[name], plan.graph.nodes[name], plan.streams)
-        self._host = Host(stepper, plan.graph.order.index(name), plan.header, broker.connect(name))
+        self._host = Host(stepper, plan.order.index(name), plan.header, broker.connect(name))
         self._thread = threading.Thread(target=self._host.run, name=name, daemon=True)
 
     def launch(self) -> None:
@@ -52,10 +52,7 @@ class ThreadMember:
         return not self._thread.is_alive()
 
     def kill(self) -> None:
-        """Raise SystemExit in the thread. One that is stuck in C code has to be left behind."""
-        if self._thread.is_alive():
-            thread = ctypes.c_ulong(self._thread.ident or 0)
-            ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(SystemExit))
+        interrupt(self._thread)
 
 
 class ProcessMember:

@@ -2,7 +2,8 @@
 
 import json
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from cosim.errors import explain
@@ -48,47 +49,53 @@ class Recorder:
         topics = [name for name in spools.streams if name in plan.streams]
         topics += [stage for stages in self._labelled.values() for stage in stages]
         topics += [name for watcher in watchers for name in watcher.streams]
-        self._late = {name: node.sources(feedback=True) for name, node in plan.graph.nodes.items()}
+        self._late = {name: plan.late(name) for name in plan.graph.nodes}
         self._news: dict[str, bytes] = {}
-        topics += [name for names in self._late.values() for name in names if name in plan.streams]
-        for topic in [*topics, *map(status_topic, plan.federates)]:
+        self.topics = topics + [name for names in self._late.values() for name in names]
+        self._statuses = {status_topic(name): name for name in plan.graph.order}
+        for topic in [*self.topics, *self._statuses]:
             connection.subscribe(topic)
 
     def run(self) -> None:
+        """Cue and follow federates that each have a thread or a process."""
         try:
-            self._connection.enter()
-            self._outcome.stepping_began = time.perf_counter()
-            exchange = 1
-            while self._outcome.status is None:
-                self._take_turn(exchange)
-                exchange += 1
-            for name in self._late:
-                self._connection.cue(name, None)
-            self._read_statuses(self._advance(exchange))
-            # HELICS carries on without a federate that has left, and each one reports at its end.
-            for name in self._plan.federates.keys() - self._outcome.statuses.keys():
-                self._outcome.fail(name, "it left the federation before the end.")
+            with self.guarded():
+                self._connection.enter()
+                self._outcome.stepping_began = time.perf_counter()
+                exchange = 1
+                while self._outcome.status is None:
+                    for name, feedback in self.open_exchange(exchange).items():
+                        self._connection.cue(name, feedback)
+                    self.close_exchange(exchange, self._advance(exchange))
+                    exchange += 1
+                for name in self._late:
+                    self._connection.cue(name, None)
+                self.conclude(self._advance(exchange))
+        finally:
+            self._connection.leave()
+
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        """Turn an error into the end of the run."""
+        try:
+            yield
         except BusError as error:
             self._outcome.end("failed", f"HELICS stopped the federation: {error}")
         except Exception as error:
             self._outcome.end("failed", f"the run could not be followed: {explain(error)}")
-        finally:
-            self._connection.leave()
 
-    def _advance(self, exchange: int) -> dict[str, bytes]:
-        plan = self._plan
-        news = self._connection.advance(exchange * plan.header.exchange, len(plan.federates))
-        self.last_progress = time.monotonic()
-        return news
-
-    def _take_turn(self, exchange: int) -> None:
-        outcome, header = self._outcome, self._plan.header
-        window = window_of(exchange, header)
+    def open_exchange(self, exchange: int) -> dict[str, dict[str, bytes]]:
+        """Return the feedback for each federate, once the watchers let the exchange begin."""
+        window, news = window_of(exchange, self._plan.header), self._news
         for watcher in self._watchers:
             watcher.before(window)
-        for name, topics in self._late.items():
-            self._connection.cue(name, {t: self._news[t] for t in topics if t in self._news})
-        news = self._news = self._advance(exchange)
+        return {name: {t: news[t] for t in late if t in news} for name, late in self._late.items()}
+
+    def close_exchange(self, exchange: int, news: dict[str, bytes]) -> None:
+        """Record what was published, and add the attackers' labels to it."""
+        outcome, header = self._outcome, self._plan.header
+        window = window_of(exchange, header)
+        self._news, self.last_progress = news, time.monotonic()
         try:
             self._record(news, exchange)
         except OSError as error:
@@ -101,22 +108,33 @@ class Recorder:
         if exchange == header.exchanges:
             outcome.end("completed")
 
-    def _record(self, news: Mapping[str, bytes], exchange: int) -> None:
-        for topic, data in news.items():
-            if topic in self._spools.streams:
-                self._spools.append(topic, data)
+    def conclude(self, news: Mapping[str, bytes]) -> None:
+        """Read what the federates report once they have closed."""
+        self._read_statuses(news)
+        # HELICS carries on without a federate that has left, and each one reports at its end.
+        for name in self._plan.federates.keys() - self._outcome.statuses.keys():
+            self._outcome.fail(name, "it left the federation before the end.")
+
+    def _advance(self, exchange: int) -> dict[str, bytes]:
+        plan = self._plan
+        return self._connection.advance(exchange * plan.header.exchange, len(plan.federates))
+
+    def _record(self, news: dict[str, bytes], exchange: int) -> None:
         for name, stages in self._labelled.items():
             if all(stage in news for stage in stages):
                 before, after = (packing.decode(news[s], self._plan.streams[s]) for s in stages)
                 labels = self._spools.streams[f"{name}.labels"].block(
                     after.time, altered(before, after), delivered=before.delivered
                 )
-                self._spools.append(f"{name}.labels", packing.encode(labels, exchange))
+                news[f"{name}.labels"] = packing.encode(labels, exchange)
+        for topic, data in news.items():
+            if topic in self._spools.streams:
+                self._spools.append(topic, data)
 
     def _read_statuses(self, news: Mapping[str, bytes]) -> None:
         outcome = self._outcome
-        for name in self._plan.graph.order:
-            if data := news.get(status_topic(name)):
+        for topic, name in self._statuses.items():
+            if data := news.get(topic):
                 status = outcome.statuses[name] = json.loads(data)
                 if status.get("failure"):
                     outcome.fail(name, status["failure"])

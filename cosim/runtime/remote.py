@@ -102,7 +102,7 @@ def join(plan: Plan, name: str, address: Address) -> str | None:
     except bus.BusError as error:
         return f"it cannot join at {address}: {error}"
     stepper = Stepper(plan.federates[name], plan.graph.nodes[name], plan.streams)
-    host = Host(stepper, plan.graph.order.index(name), plan.header, connection)
+    host = Host(stepper, plan.order.index(name), plan.header, connection)
     task = Task(name, host.run)
     cause: str | None = "it was stopped by its user."
     try:

@@ -1,6 +1,8 @@
 """Runs one scenario, from its file to its result folder."""
 
+import copy
 import platform
+import shutil
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -29,6 +31,7 @@ from cosim.runtime.recorder import recorded_streams
 from cosim.runtime.remote import Remote, check_names
 from cosim.scenario import comparison, documents, registry
 from cosim.scenario.documents import Document
+from cosim.scenario.file import Scenario
 from cosim.scenario.plan import Plan
 from cosim.scoring.detection import score_run
 
@@ -75,11 +78,7 @@ def execute(
     began = time.perf_counter()
     if transport not in TRANSPORTS:
         raise InputError(f'there is no transport "{transport}".{suggest(transport, TRANSPORTS)}')
-    if is_inherited():
-        raise InputError(
-            "this process was forked after a run, and HELICS does not survive a fork. Use a study, "
-            'or start workers with multiprocessing.get_context("spawn").'
-        )
+    refuse_a_fork()
     progress = progress or Progress()
     allowed_lag = _seconds(tolerance)
     plan = Plan(document, progress.announce, training=training)
@@ -123,19 +122,12 @@ def execute(
             pacer.write(folder / "logs" / "realtime.csv")
     except OSError as error:
         outcome.end("failed", f"cannot write to {folder}: {error.strerror or error}.")
-    for name, attacks in commands.attacks(outcome.simulated).items():
-        summary["federates"][name]["attacks"] = attacks
     ended = time.perf_counter()
     stepping_began = outcome.stepping_began or ended
     summary["timing"] = {"setup_s": stepping_began - began, "stepping_s": ended - stepping_began}
     with suppress(OSError):
         reserve.unlink()
-    if twin and outcome.status in WHOLE and comparison.attacks_a_recording(plan):
-        live = serving or remote or any(f.role == "lab" for f in plan.federates.values())
-        cause = "live data comes only once" if live else _run_twin(plan, folder, summary, progress)
-        if cause:
-            _note_no_twin(summary, outcome, cause)
-    result = _conclude(plan, folder, summary, outcome)
+    result = _conclude(plan, folder, summary, outcome, commands, progress, twin, bool(remote))
     try:
         if result.status in WHOLE:
             _run_variants(variants, folder, transport, report, progress)
@@ -144,6 +136,46 @@ def execute(
             with _writing(folder, result.summary):
                 report(result)
     return result
+
+
+def refuse_a_fork() -> None:
+    if is_inherited():
+        raise InputError(
+            "this process was forked after a run, and HELICS does not survive a fork. Use a study, "
+            'or start workers with multiprocessing.get_context("spawn").'
+        )
+
+
+def keep_episode(
+    plan: Plan,
+    outcome: Outcome,
+    commands: CommandLabels,
+    timing: Mapping[str, float],
+    out: str | Path | None,
+    overwrite: bool,
+    repeating: Callable[[Path], Document],
+) -> Run:
+    """Make a result folder of a run that was stepped by hand, in the folder of its context.
+
+    `repeating` gives the scenario that repeats it from the new folder.
+    """
+    _spare_inputs(plan, out)
+    scratch, folder = plan.context.folder, folders.claim(out, plan.scenario.name, _PARTS, overwrite)
+    assert scratch is not None
+    with _writing(folder, {"status": outcome.status, "cause": outcome.cause}):
+        shutil.copytree(scratch, folder, dirs_exist_ok=True)
+        plan = copy.copy(plan)
+        plan.scenario = Scenario(repeating(folder))
+        plan.header = plan.scenario.header
+        resolved = plan.scenario.resolved()
+        # The folder may be moved, so its own files are named from where the scenario is.
+        for entry in resolved["federates"].values():
+            for key, value in entry.items():
+                if isinstance(value, str) and Path(value).is_relative_to(folder):
+                    entry[key] = f"./{Path(value).relative_to(folder).as_posix()}"
+        (folder / "scenario.yaml").write_text(documents.dump(resolved), encoding="utf-8")
+    summary = _first_summary(plan, "inproc") | {"timing": dict(timing)}
+    return _conclude(plan, folder, summary, outcome, commands, Progress(), True, False)
 
 
 def _run_twin(plan: Plan, folder: Path, summary: dict[str, Any], progress: Progress) -> str | None:
@@ -230,7 +262,23 @@ def _first_summary(plan: Plan, transport: str) -> dict[str, Any]:
     }
 
 
-def _conclude(plan: Plan, folder: Path, summary: dict[str, Any], outcome: Outcome) -> Run:
+def _conclude(
+    plan: Plan,
+    folder: Path,
+    summary: dict[str, Any],
+    outcome: Outcome,
+    commands: CommandLabels,
+    progress: Progress,
+    twin: bool,
+    remote: bool,
+) -> Run:
+    for name, attacks in commands.attacks(outcome.simulated).items():
+        summary["federates"][name]["attacks"] = attacks
+    if twin and outcome.status in WHOLE and comparison.attacks_a_recording(plan):
+        live = remote or any(f.realtime or f.role == "lab" for f in plan.federates.values())
+        cause = "live data comes only once" if live else _run_twin(plan, folder, summary, progress)
+        if cause:
+            _note_no_twin(summary, outcome, cause)
     summary |= {"status": outcome.status, "cause": outcome.cause, "simulated_s": outcome.simulated}
     for name, status in outcome.statuses.items():
         facts = summary["federates"][name]

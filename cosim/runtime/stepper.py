@@ -1,6 +1,6 @@
 """Steps one federate: hands it its blocks, checks what it returns, and delivers that on time."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.errors import ContractError, suggest
 from cosim.federate import Federate, Inputs
-from cosim.scenario.plan import chosen_columns
+from cosim.scenario.plan import chosen_columns, is_prompt
 from cosim.scenario.wiring import Node
 from cosim.streams import TIME_TOLERANCE, Block, Stream, Window
 
@@ -24,7 +24,9 @@ class Stepper:
             for port, wires in node.wires.items()
         }
         self.reads = {name: streams[name] for names in self._sources.values() for name in names}
+        self._prompt = {name for name in self.reads if is_prompt(name, streams[name])}
         self.forward = [name for name in node.sources(feedback=False) if name in streams]
+        self.forward += sorted(self._prompt.difference(self.forward))
         self._columns = {
             (port, name): chosen_columns(node.ports[port], streams[name])
             for port, names in self._sources.items()
@@ -36,12 +38,21 @@ class Stepper:
             self._outputs[node.spliced[0]] = f"{federate.name}.{node.spliced[1]}"
         self.writes = {name: streams[name] for name in self._outputs.values()}
         self._waiting: dict[str, Block] = {}
+        self._unread: set[str] = set()
+
+    def deliver_only(self, read: Container[str]) -> None:
+        """Leave out the streams that nobody reads, and let the federate know."""
+        self._unread = {name for name in self.writes if name not in read}
+        self.federate._unread = {key for key, name in self._outputs.items() if name not in read}
 
     def step(
         self, window: Window, fresh: Mapping[str, Block], late: Mapping[str, Block]
     ) -> dict[str, Block]:
         """Return the samples that are delivered in this window. `late` feeds feedback inputs."""
         self.federate.window = window
+        if self._prompt:
+            late = {name: block for name, block in late.items() if name not in self._prompt}
+            late |= {name: fresh[name] for name in self._prompt if name in fresh}
         arguments = {
             name: self._argument(name, late if port.feedback else fresh)
             for name, port in self._node.ports.items()
@@ -53,7 +64,7 @@ class Stepper:
         for name in self.writes:
             if name in written:
                 written[name] = self._checked(name, written[name])
-            if block := self._due(name, written.get(name), window):
+            if name not in self._unread and (block := self._due(name, written.get(name), window)):
                 due[name] = block
         return due
 

@@ -43,7 +43,7 @@ def job_for(plan: Plan, name: str, broker: bus.Address) -> Job:
     entry = plan.scenario.entries[name]
     settings = {k: v for k, v in entry.resolved().items() if k not in Wiring.model_fields}
     context = replace(plan.context, announce=print)
-    node, rank = plan.graph.nodes[name], plan.graph.order.index(name)
+    node, rank = plan.graph.nodes[name], plan.order.index(name)
     return Job(
         entry.wiring, settings, node, rank, plan.header, context, plan.streams, broker, sys.path
     )

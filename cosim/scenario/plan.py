@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from functools import cached_property
 from typing import Any
 
 from cosim.detector import Detector
@@ -23,6 +24,14 @@ def chosen_columns(port: Port, stream: Stream) -> Array | None:
     if port.quantity is None:
         return None
     return stream.find(*([port.quantity] if isinstance(port.quantity, str) else port.quantity))
+
+
+def is_prompt(name: str, stream: Stream) -> bool:
+    """Return whether even a feedback input gets this stream at once.
+
+    Its writer reads nothing, closes no loop, and says so with the stream's own name in its facts.
+    """
+    return stream.meta.get("prompt") == name
 
 
 def set_up(entry: Entry, node: Node, streams: Mapping[str, Stream], context: Context) -> Federate:
@@ -75,6 +84,7 @@ class Plan:
         announce: Callable[[str], None] = lambda _: None,
         *,
         training: bool = False,
+        kept: dict[str, Any] | None = None,
     ) -> None:
         self.scenario = scenario = Scenario(document)
         self.header = header = scenario.header
@@ -82,6 +92,7 @@ class Plan:
         self.context = Context(
             header.seed, header.duration, header.exchange, announce=announce, training=training
         )
+        self.context.kept = kept
         self.federates: dict[str, Federate] = {}
         self.streams: dict[str, Stream] = {}
         for name in self.graph.order:
@@ -96,6 +107,17 @@ class Plan:
             self._check_record()
         if scenario.problems:
             raise InputError(*sorted(scenario.problems, key=lambda p: (p.file, p.line or 0)))
+
+    @cached_property
+    def order(self) -> list[str]:
+        """The federates in the order of their turns."""
+        first = {name.partition(".")[0] for name, s in self.streams.items() if is_prompt(name, s)}
+        return sorted(self.graph.order, key=lambda name: name not in first)
+
+    def late(self, name: str) -> list[str]:
+        """Return the streams that a federate gets one exchange late."""
+        sources = self.graph.nodes[name].sources(feedback=True)
+        return [s for s in sources if s in self.streams and not is_prompt(s, self.streams[s])]
 
     def matching(self, pattern: str) -> set[str]:
         """Return the streams that a federate's name or a pattern selects, with later stages."""

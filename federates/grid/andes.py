@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,7 @@ from grids.dynamics.engines.compiled.blocks import Unsupported
 from grids.dynamics.parts import LoadedCase
 from grids.dynamics.setpoints import Setpoints
 from grids.dynamics.simulation import Simulation, Trace
+from grids.dynamics.snapshot import Snapshot
 from grids.dynamics.steady_state import Swing
 from grids.dynamics.systems import generate_code
 from grids.network.errors import CaseError
@@ -48,6 +49,14 @@ from grids.network.loads import Wander
 
 _USUAL_STEP = 1 / 30
 _AT_MACHINE = [("delta", "rad", 0.0), ("omega", "pu", 1.0), ("pe", "pu", 0.0), ("pm", "pu", 0.0)]
+
+
+class _Warm(NamedTuple):
+    """A loaded case and its engine, which the next episode of a `Simulation` takes over."""
+
+    case: LoadedCase
+    engine: engines.Engine
+    snapshot: Snapshot
 
 
 class AndesGrid(Federate):
@@ -115,7 +124,10 @@ class AndesGrid(Federate):
             settings.load_level,
             settings.swing,
         )
-        self._case = load_for(self, case, settings.events)
+        self._warm: _Warm | None = (self.context.kept or {}).get(self.name)
+        if self._warm:
+            self._warm.snapshot.restore()
+        self._case = self._warm.case if self._warm else load_for(self, case, settings.events)
         if settings.engine == "compiled" and (reason := engines.obstacle(self._case.system)):
             raise _not_compiled(reason)
         network = self._case.network
@@ -169,12 +181,7 @@ class AndesGrid(Federate):
         self._steps_per_sample = math.ceil(1 / (settings.rate * longest) - 2e-3) or 1
         self._step_rate = settings.rate * self._steps_per_sample
         step = 1 / self._step_rate
-        try:
-            engine = engines.create(
-                settings.engine, case.system, settings.tolerance, self.context.announce
-            )
-        except Unsupported as error:
-            raise _not_compiled(str(error)) from error
+        engine = self._warm.engine if self._warm else self._new_engine()
         self.summary["engine"] = engine.name
         self.notes += [engine.note] if engine.note else []
         loads = len(case.network.loads)
@@ -216,6 +223,19 @@ class AndesGrid(Federate):
         from federates.grid.cascade_charts import cascade_charts
 
         return cascade_charts(run, name)
+
+    def _new_engine(self) -> engines.Engine:
+        settings, context = self.settings, self.context
+        try:
+            engine = engines.create(
+                settings.engine, self._case.system, settings.tolerance, context.announce
+            )
+        except Unsupported as error:
+            raise _not_compiled(str(error)) from error
+        # ANDES's own integrator has state in its sparse solver, which a snapshot cannot reach.
+        if context.kept is not None and engine.name == "compiled":
+            context.kept[self.name] = _Warm(self._case, engine, Snapshot(self._case.system, engine))
+        return engine
 
     def _blocks(self, trace: Trace, lost: Array) -> dict[str, Block]:
         time = trace.step // self._steps_per_sample / self.settings.rate
