@@ -1,4 +1,3 @@
-# mypy: disable-error-code="misc"
 """`cosim.environment`'s Gymnasium environment."""
 
 from collections.abc import Callable, Mapping, Sequence
@@ -79,7 +78,7 @@ class Environment(gymnasium.Env[Array, Array]):
                 rows = len(values) - 1 - np.isnan(values[::-1]).argmin(axis=0)
                 last = values[rows, np.arange(len(columns))]
                 np.copyto(latest, last, where=~np.isnan(last))
-        return (self._latest - self._nominal).clip(-_LARGEST, _LARGEST).astype(np.float32)
+        return np.array((self._latest - self._nominal).clip(-_LARGEST, _LARGEST), np.float32)
 
     def _locate(self, name: str, given: str | Sequence[str], defending: bool) -> tuple[str, Array]:
         """Return the stage of a stream that the agent sees, and the columns."""

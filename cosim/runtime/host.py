@@ -82,7 +82,7 @@ class Host:
         self, exchange: int, news: Mapping[str, bytes], feedback: Mapping[str, bytes]
     ) -> Collection[str]:
         """Step the federate and publish its blocks. Return the streams that have one."""
-        due = {}
+        due: dict[str, Block] = {}
         if self.failure is None:
             due = self._own_code(self._step, exchange, news, feedback) or {}
         for topic, block in due.items():

@@ -10,6 +10,7 @@ the times of all its readers, so HELICS grants them theirs at once. The recorder
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 
 from cosim.results.storage import Spools
 from cosim.runtime.bus import Broker, enter_together
@@ -54,7 +55,7 @@ class Lockstep:
 
     def run(self) -> None:
         """Run the plan to its end."""
-        with self._recorder.guarded():
+        with suppress(SystemExit), self._recorder.guarded():
             self.start()
             while self._outcome.status is None:
                 self.exchange()
