@@ -6,14 +6,16 @@ from typing import Literal
 
 import numpy as np
 
-from cosim import Block, Federate, Field, Input, Output, SettingError, Stream
+from cosim import Block, Federate, Field, Hold, Input, Output, SettingError, Stream
 from cosim.streams import Array
 from federates.grid.areas import Areas
+from federates.measurement.area_balance import AreaBalance
 from federates.measurement.phasors import Phasors
 from federates.names import Name, network_of
 from grids.network import Network
 
 FlowSource = Literal["currents", "angles"]
+FrequencySource = Literal["mean", "median"]
 
 
 class AreaEstimator:
@@ -25,8 +27,15 @@ class AreaEstimator:
     """
 
     def __init__(
-        self, frames: Stream, areas: Mapping[str, Sequence[str]], flows: FlowSource, setting: str
+        self,
+        frames: Stream,
+        areas: Mapping[str, Sequence[str]],
+        flows: FlowSource,
+        setting: str,
+        frequency: FrequencySource = "mean",
+        both_ends: bool = False,
     ) -> None:
+        self._frequency, self._both_ends = frequency, both_ends
         network = network_of(frames, setting)
         machines = [generator for generator in network.generators if generator.inertia]
         meta = {"nominal_hz": network.nominal_hz, "base_mva": network.base_mva}
@@ -49,10 +58,17 @@ class AreaEstimator:
         )
         there = self._columns >= 0
         seen = there.all(axis=0).any(axis=0) if flows == "currents" else there[0].all(axis=0)
+        seen = there.all(axis=(0, 1)) if both_ends and flows == "currents" else seen
         if unseen := [lines[i].name for i in np.flatnonzero(~seen)]:
-            need = "with currents at one end" if flows == "currents" else "at both ends"
+            need = (
+                f"with currents at {'both ends' if both_ends else 'one end'}"
+                if flows == "currents"
+                else "at both ends"
+            )
             raise SettingError(setting, f"tie-line flows need a PMU {need} of {', '.join(unseen)}.")
         shares = np.linalg.norm(self._weights, axis=0) / self._weights.sum(axis=0)
+        if frequency == "median":
+            shares[:] = min(np.sqrt(np.pi / 2 / len(buses)), 1)
         noise = frames.meta.get("frequency_noise", 0.0) * np.pad(shares, (0, self._signs.shape[1]))
         facts = {**layout.stream.meta, "noise": noise.tolist()}
         self.stream = replace(layout.stream, rate=frames.rate, meta=facts)
@@ -69,7 +85,12 @@ class AreaEstimator:
                 np.nan_to_num(frequency) @ self._weights / (~np.isnan(frequency) @ self._weights)
             )
             lines = self._line_flows(*np.moveaxis(phasors, 0, 2))
-        lines[(closed[:, 1] == 0).any(axis=1)] = 0
+        if self._frequency == "median":
+            means[:] = np.ma.median(np.ma.masked_invalid(frequency), 1).filled(np.nan)[:, None]
+        opened = (closed[:, 1] == 0).any(axis=1)
+        if self._both_ends:
+            opened &= ~np.isnan(phasors[:, 0]).any(axis=1)
+        lines[opened] = 0
         ties = np.where(
             np.isnan(lines) @ (self._signs != 0), np.nan, np.nan_to_num(lines) @ self._signs
         )
@@ -92,7 +113,8 @@ class AreaEstimator:
             # Each PMU's own phasors imply the voltage at the far end.
             first = middle(voltage[0], (current[0] - y[0, 0] * voltage[0]) / y[0, 1])
             second = middle((current[1] - y[1, 1] * voltage[1]) / y[1, 0], voltage[1])
-            flows = (np.fmin(first, second) + np.fmax(first, second)) / 2
+            either = (np.fmin(first, second) + np.fmax(first, second)) / 2
+            flows = (first + second) / 2 if self._both_ends else either
         return flows
 
 
@@ -129,22 +151,48 @@ class PmuAreas(Federate):
     It needs a PMU in every area. Flows from `currents` need one at either end of every line between
     areas, and clock errors cancel in them. Flows from `angles` need one at both ends, and a clock
     error at one of them reads as power.
+
+    It can be hardened. The `median` frequency cannot be moved far by fewer than half of the
+    PMUs, but holds only while the grid is in one piece. With `both_ends`, a tie is missing once
+    either end of a line is withheld, since nothing then checks the other. All ties are missing
+    while one of the `alarms` stands. `bridge` then works them out from each area's own balance.
     """
 
     role = "measurement"
 
     class Settings(Federate.Settings):
         flows: FlowSource = Field("currents", description="What tie-line flows are worked out from")
+        frequency: FrequencySource = Field(
+            "mean", description="The mean of each area's PMUs, or for all areas the median of all"
+        )
+        both_ends: bool = Field(False, description="Whether a line's flow needs both of its PMUs")
+        bridge: bool = Field(
+            False, description="Whether missing ties are worked out from generation and load"
+        )
         areas: dict[Name, list[Name]] = Field({}, description="Buses by area, if not the case's")
 
     settings: Settings
     frames = Input("PMU frames")
+    alarms = Input("A detector's alarms that put the tie flows in doubt", "alarm", optional=True)
     areas = Output("`freq` of each area, and `p` of each tie between two")
 
     def setup(self) -> None:
-        given, flows = self.settings.areas, self.settings.flows
-        self._estimator = AreaEstimator(self.frames, given, flows, "inputs.frames")
+        own = self.settings
+        self._estimator = AreaEstimator(
+            self.frames, own.areas, own.flows, "inputs.frames", own.frequency, own.both_ends
+        )
         self.areas = self._estimator.stream
+        self._balance = AreaBalance(self.frames, self.areas, "bridge") if own.bridge else None
+        self._alarms, self._ties = Hold(self.alarms), self.areas.find("p")
 
-    def step(self, frames: Block) -> Block:
-        return self._estimator.estimate(frames)
+    def step(self, frames: Block, alarms: Block) -> Block:
+        areas = self._estimator.estimate(frames)
+        if not (self.alarms or self._balance):
+            return areas
+        values = areas.values.copy()
+        ties = values[:, self._ties]
+        if self.alarms:
+            ties[(self._alarms.at(alarms, frames.delivered).values > 0).any(axis=1)] = np.nan
+        values[:, self._ties] = self._balance.bridge(frames, ties) if self._balance else ties
+        missing = np.isnan(values)
+        return self.areas.block(frames.time, values, delivered=frames.delivered, missing=missing)
