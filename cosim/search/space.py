@@ -10,6 +10,7 @@ from cosim.errors import suggest
 from cosim.scenario.documents import key_path
 from cosim.settings import Model
 from cosim.study.draws import Draw, Pair
+from cosim.units import parse
 
 _KINDS = ("uniform", "log_uniform", "integers", "choice")
 # More meters mostly do more harm, so this share of the range stands for as many as are allowed.
@@ -69,8 +70,12 @@ class Range(Model):
 
     def at(self, share: float) -> Any:
         """Return the value that lies this far along the range, as a file would write it."""
-        draw = Draw(**{kind: getattr(self, kind) for kind in _KINDS})
-        return draw.quantile(min(share, _BELOW_ONE))
+        keys = {kind: getattr(self, kind) for kind in _KINDS}
+        # A range that follows another may run downwards.
+        for kind in _KINDS[:3] if self.in_step_with else ():
+            if (ends := keys[kind]) and parse(ends[0]).value > parse(ends[1]).value:
+                keys[kind], share = ends[::-1], 1 - share
+        return Draw(**keys).quantile(min(share, _BELOW_ONE))
 
 
 def check_leader(ranges: Mapping[str, Range], path: str) -> None:

@@ -199,13 +199,13 @@ def test_any_point_keeps_to_its_ranges_and_to_the_limit(shares, limit):
         "a": Range(some_of=[1, 2, 3, 4, 5]),
         "b": Range(same="a"),
         "c": Range(uniform=[1, 2]),
-        "d": Range(uniform=[-10, 10], in_step_with="c"),
+        "d": Range(uniform=[10, -10], in_step_with="c"),
     }
     space = Space(ranges, limit)
     values = space.values(dict(zip(space.dimensions, shares, strict=True)))
     assert 1 <= len(set(values["a"])) == len(values["a"]) <= limit and values["b"] == values["a"]
     assert 1 <= values["c"] <= 2
-    assert values["d"] == pytest.approx(20 * values["c"] - 30, abs=1e-6)
+    assert values["d"] == pytest.approx(30 - 20 * values["c"], abs=1e-6)
 
 
 def test_the_optimiser_beats_random_search_where_silence_is_rare():
