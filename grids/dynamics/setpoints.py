@@ -63,7 +63,7 @@ class Setpoints:
             raise NoSetpoint(f"{generator} is an infinite bus")
         elif group == "SynGen" and kind == "vref":
             raise NoSetpoint(f"{generator} has no exciter")
-        name = getattr(model, "_setpoints", {}).get(kind)
+        name = getattr(model, "_setpoints", {}).get(kind, "")
         synchronous = group == "SynGen" or kind == "vref"
         if not synchronous or name not in (*model.calls.f_args, *model.calls.g_args):
             raise NoSetpoint(f"{generator}'s {model.class_name} has no {what} set-point")

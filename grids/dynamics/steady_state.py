@@ -57,7 +57,7 @@ def replaced_values(system: System) -> list[str]:
 
 def raised_limits(system: System) -> list[str]:
     """Say which limits were widened for the start, and what else the models changed or ignore."""
-    notes = []
+    notes: list[str] = []
     for name, model in system.exist.tds.items():
         notes += model.remarks() if hasattr(model, "remarks") else []
         for block in model.discrete.values():

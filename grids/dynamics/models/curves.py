@@ -39,11 +39,12 @@ def rectified(source: str, load: str) -> str:
 
 def rectifier_source(output: Array, load: Array) -> Array:
     """Return the source that gives this output: the inverse of `rectified`."""
-    return np.select(
+    source = np.select(
         [load <= 0, load <= output / _ROOT_3, load <= _ROOT_3 * output],
         [output, output + load / _ROOT_3, np.sqrt((output**2 + load**2) / 0.75)],
         output / _ROOT_3 + load,
     )
+    return np.asarray(source)
 
 
 def interpolated(value: str, xs: list[str], ys: list[str], slopes: list[str]) -> str:

@@ -38,8 +38,8 @@ class Equations(ModelData, Model):  # type: ignore[misc]
     PARENT: ClassVar[tuple[str, str]]
     # Other devices that it may name, likewise.
     REFERENCES: ClassVar[dict[str, str]] = {}
-    # Each parameter, with the value that an empty cell of an ANDES file has.
-    DEFAULTS: ClassVar[dict[str, float | None]] = {}
+    # Each parameter, with the value that an empty cell of an ANDES file has, or None.
+    DEFAULTS: ClassVar[dict[str, Any]] = {}
     # A 0 in one of these is replaced by its default, with a note.
     NON_ZERO: ClassVar[tuple[str, ...]] = ()
     # The values that each switch may have.
@@ -88,7 +88,7 @@ class Equations(ModelData, Model):  # type: ignore[misc]
     def value(self, value: Value) -> Array:
         """Evaluate an expression for each device, with the variables as they stand."""
         if isinstance(value, str):
-            return np.zeros(self.n) + eval(_compiled(value), _FUNCTIONS, self.get_inputs())
+            value = partial(eval, _compiled(value), _FUNCTIONS, self.get_inputs())
         return np.asarray(np.zeros(self.n) + value())
 
     # What the model takes from other devices

@@ -73,6 +73,8 @@ class System(andes.System):
         self.registry = _Registry(self)
 
     def setup(self) -> Any:
+        # The simulation judges synchronism itself. ANDES's check fails on an island of converters.
+        self.TDS.config.criteria = 0
         for model in self.models.values():
             if model.n and isinstance(model, Equations):
                 model.complete()

@@ -35,8 +35,8 @@ class _DriveTrain(Diagram):
         for k in range(control.n):
             if (i := self.uid.get(control.rego.v[k])) is not None:
                 scale = self.Sn.v[i] / control.Tn.v[k] if control.Tn.v[k] > 0 else 1.0
-                curve = ([getattr(control, x).v[k] for x in axis] for axis in (_POWERS, _SPEEDS))
-                speeds[i] = np.interp(self.Pe0.v[i] * scale, *curve)
+                xs, ys = ([getattr(control, x).v[k] for x in axis] for axis in (_POWERS, _SPEEDS))
+                speeds[i] = np.interp(self.Pe0.v[i] * scale, xs, ys)
         return speeds
 
 

@@ -9,7 +9,12 @@ import rig
 from rig import Unit, apart
 from samples import EXCITERS, GOVERNORS, SAMPLES, STABILISERS
 
+from grids.cases.loading import Case, load_case
 from grids.cases.readers.dyr_models import MODELS
+from grids.dynamics import engines
+from grids.dynamics.simulation import Simulation
+from grids.network.events import Fault, Switch
+from grids.network.loads import Wander
 
 UNITS, PAIRS = rig.trials()
 # A second machine and a monitored branch have tests of their own. PFLAG needs a drive train.
@@ -72,3 +77,18 @@ def test_the_engines_agree(tmp_path):
     )
     differences = np.abs(ours["v"] - theirs["v"]).max(axis=0)
     assert differences.max() < 1e-5, ONE_OF_EACH[differences.argmax()]
+
+
+def test_every_unit_comes_through_a_bolted_fault_its_own_trip_and_a_dead_bus(tmp_path):
+    buses = range(2, len(ONE_OF_EACH) + 2)
+    case = load_case(Case(*rig.write(ONE_OF_EACH, tmp_path)), [f"bus{k}" for k in buses])
+    events = [Fault(t, f"bus{k}", z) for k in buses for t, z in ((0.1, 1e-4j), (0.2, None))]
+    events += [Switch(8, f"gen{k}_1", False) for k in buses]
+    events += [Switch(20, f"line1_{k}", False) for k in buses]
+    engine = engines.create("compiled", case.system, 1e-6, print)
+    wander = Wander(0, 0, 10, 1 / 30, np.random.default_rng(0))
+    simulation = Simulation(case, engine, 1 / 30, events, wander)
+    voltage = simulation.advance(30 * 120).vm[:, 1:]
+    assert simulation.collapse is None
+    assert voltage[4].max() < 0.01 and np.abs(voltage[30 * 8 - 2] - 1.02).max() < 0.02
+    assert voltage[30 * 19] == pytest.approx(1) and not voltage[-1].any()
