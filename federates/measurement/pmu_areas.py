@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim import Block, Federate, Field, Hold, Input, Output, SettingError, Stream
 from cosim.streams import Array
+from cosim.units import Fraction
 from federates.grid.areas import Areas
 from federates.measurement.area_balance import AreaBalance
 from federates.measurement.phasors import Phasors
@@ -16,6 +17,7 @@ from grids.network import Network
 
 FlowSource = Literal["currents", "angles"]
 FrequencySource = Literal["mean", "median"]
+_AGREEMENT = 0.01  # Hz; outside swings, the frequencies of one grid lie closer than this
 
 
 class AreaEstimator:
@@ -34,8 +36,10 @@ class AreaEstimator:
         setting: str,
         frequency: FrequencySource = "mean",
         both_ends: bool = False,
+        quorum: float = 0.0,
     ) -> None:
-        self._frequency, self._both_ends = frequency, both_ends
+        self._frequency, self._both_ends, self._quorum = frequency, both_ends, quorum
+        self._band = max(_AGREEMENT, 5 * frames.meta.get("frequency_noise", 0.0))
         network = network_of(frames, setting)
         machines = [generator for generator in network.generators if generator.inertia]
         meta = {"nominal_hz": network.nominal_hz, "base_mva": network.base_mva}
@@ -86,7 +90,7 @@ class AreaEstimator:
             )
             lines = self._line_flows(*np.moveaxis(phasors, 0, 2))
         if self._frequency == "median":
-            means[:] = np.ma.median(np.ma.masked_invalid(frequency), 1).filled(np.nan)[:, None]
+            means[:] = agreed_median(frequency, self._quorum, self._band)
         opened = (closed[:, 1] == 0).any(axis=1)
         if self._both_ends:
             opened &= ~np.isnan(phasors[:, 0]).any(axis=1)
@@ -116,6 +120,16 @@ class AreaEstimator:
             either = (np.fmin(first, second) + np.fmax(first, second)) / 2
             flows = (first + second) / 2 if self._both_ends else either
         return flows
+
+
+def agreed_median(values: Array, quorum: float, band: float) -> Array:
+    """Return each row's median as a column, or NaN unless this share of all lie within the band.
+
+    What is missing counts as dissent, or to get honest PMUs withheld would win the vote.
+    """
+    median = np.ma.median(np.ma.masked_invalid(values), axis=1).filled(np.nan)[:, None]
+    votes = (np.abs(values - median) <= band).sum(axis=1, keepdims=True)
+    return np.where(votes >= quorum * values.shape[1] - 1e-9, median, np.nan)
 
 
 def _weights(network: Network, layout: Areas, buses: list[str], setting: str) -> Array:
@@ -152,8 +166,8 @@ class PmuAreas(Federate):
     areas, and clock errors cancel in them. Flows from `angles` need one at both ends, and a clock
     error at one of them reads as power.
 
-    It can be hardened. The `median` frequency cannot be moved far by fewer than half of the
-    PMUs, but holds only while the grid is in one piece. With `both_ends`, a tie is missing once
+    It can be hardened. The `median` frequency is missing unless a `quorum` of PMUs lie within
+    10 mHz of it, so fewer cannot move it further. It suits a grid that is in one piece. With `both_ends`, a tie is missing once
     either end of a line is withheld, since nothing then checks the other. All ties are missing
     while one of the `alarms` stands. `bridge` then works them out from each area's own balance.
     """
@@ -164,6 +178,9 @@ class PmuAreas(Federate):
         flows: FlowSource = Field("currents", description="What tie-line flows are worked out from")
         frequency: FrequencySource = Field(
             "mean", description="The mean of each area's PMUs, or for all areas the median of all"
+        )
+        quorum: Fraction = Field(
+            2 / 3, ge=0, le=1, description="Share of all PMUs that must agree with a median"
         )
         both_ends: bool = Field(False, description="Whether a line's flow needs both of its PMUs")
         bridge: bool = Field(
@@ -179,7 +196,13 @@ class PmuAreas(Federate):
     def setup(self) -> None:
         own = self.settings
         self._estimator = AreaEstimator(
-            self.frames, own.areas, own.flows, "inputs.frames", own.frequency, own.both_ends
+            self.frames,
+            own.areas,
+            own.flows,
+            "inputs.frames",
+            own.frequency,
+            own.both_ends,
+            own.quorum,
         )
         self.areas = self._estimator.stream
         self._balance = AreaBalance(self.frames, self.areas, "bridge") if own.bridge else None

@@ -18,5 +18,5 @@ vary:
 meters: [4, 12]
 maximise: tie_line_pu
 harm: all
-trials: 40
+trials: 32
 confirm: 5

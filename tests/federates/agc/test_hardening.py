@@ -35,6 +35,14 @@ def test_a_whole_area_of_false_frequencies_moves_the_mean_and_not_the_median(run
     assert result["hard.areas"].filter(like="freq").to_numpy() == pytest.approx(60)
 
 
+@pytest.mark.parametrize("silenced", [[], [drop("bus3?", 0)]])
+def test_a_false_majority_short_of_the_quorum_gives_no_frequency(run, silenced):
+    bias = {"kind": "bias", "target": list(range(1, 26)), "channels": "freq", "size": 0.1}
+    result = run(measured(2, [bias, *silenced], hard=HARDENED, bare=HARDENED | {"quorum": 0}))
+    assert result["bare.areas"]["area1.freq"].to_numpy() == pytest.approx(60.1)
+    assert result["hard.areas"].filter(like="freq").isna().all(axis=None)
+
+
 def test_the_balance_follows_a_real_load_step_with_both_ends_of_a_tie_line_silent(run):
     step = {"at": 4, "load": {"bus": 20, "change": "100 MW"}}
     bare = HARDENED | {"bridge": False}
