@@ -9,10 +9,10 @@ import numpy as np
 
 from cosim import Block, SettingError, Stream
 from cosim.streams import TIME_TOLERANCE, Array
-from federates.estimation.ac_wls import StateEstimator, WeightedLeastSquares
 from federates.measurement.breakers import ReportedBreakers
 from federates.measurement.meters import Meters
 from grids.network import Network
+from grids.network.least_squares import StateEstimator, WeightedLeastSquares
 from grids.network.quantities import Quantities
 from grids.network.topology import Topology, breaker_names
 

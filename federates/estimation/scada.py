@@ -28,7 +28,7 @@ from grids.network.ratings import ratings
 from grids.network.topology import breaker_names
 
 if TYPE_CHECKING:
-    from federates.estimation.ac_wls import Solution
+    from grids.network.least_squares import Solution
 
 _OLDEST_FRAME = 1.0  # s
 _FIELD_WANDER = 0.01
@@ -105,7 +105,7 @@ class ScadaEstimator(Detector):
         return 1 / self.settings.period
 
     def start(self) -> None:
-        from federates.estimation.ac_wls import StateEstimator
+        from grids.network.least_squares import StateEstimator
 
         readings = [reading for meters in self._meters for reading in meters.readings]
         self._estimator = StateEstimator(self._quantities, readings)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
-from cosim.streams import Array
+from grids.network.elements import Array
 from grids.network.quantities import AT_BUS, Quantities
 from grids.network.topology import Topology
 

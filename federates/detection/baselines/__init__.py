@@ -1,0 +1,1 @@
+"""Plain detectors that know no network, which any new one should beat."""
