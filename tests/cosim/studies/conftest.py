@@ -7,9 +7,9 @@ import cosim
 from cosim.study import cluster
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="package")
 def scheduler():
-    """One worker for all studies of a module, since starting it costs more than they do."""
+    """One worker for all these studies, since starting it costs more than they do."""
     with cluster.connect(1) as client:
         yield client.scheduler.address
 

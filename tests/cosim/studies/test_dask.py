@@ -2,6 +2,7 @@ import socket
 import subprocess
 import sys
 
+import dask
 import psutil
 import pytest
 from distributed import LocalCluster
@@ -21,7 +22,10 @@ def test_a_worker_on_a_fixed_port_is_used_again_after_a_timeout_or_a_crash(toy, 
     study = {"scenario": toy(faulty=faulty), "seeds": 2, "timeout": 15}
     study["sweep"] = {"federates.faulty.how": ["die", "hang"]}
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(0, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=quiet) as own:
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 3}),  # as Dask comes
+        LocalCluster(0, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=quiet) as own,
+    ):
         command = [sys.executable, "-m", "dask", "worker", own.scheduler_address, "--nthreads", "1"]
         command += ["--host", "127.0.0.1", "--worker-port", str(free_port()), "--no-dashboard"]
         command += ["--dashboard-address", "127.0.0.1:0", "--local-directory", str(tmp_path)]

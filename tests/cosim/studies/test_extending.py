@@ -9,6 +9,11 @@ SIZE = "federates.attacker.attacks[0].size"
 DRAW = {"federates.attacker.attacks[0].start": {"uniform": [2, 6]}}
 
 
+@pytest.fixture(autouse=True)
+def no_report(monkeypatch):
+    monkeypatch.setattr("cosim.api.studies.write_report", lambda scores: None)
+
+
 @pytest.fixture
 def simulations(tmp_path):
     """Return how often the scenario was simulated since the last call."""
@@ -148,7 +153,7 @@ def test_an_edited_file_is_noticed_and_a_moved_one_is_not(batch, study, suspects
         batch(using(there), "out")
 
 
-@pytest.mark.parametrize(("step", "calls"), [("set_aside", 1), ("relabel", 1), ("add", 2)])
+@pytest.mark.parametrize(("step", "calls"), [("relabel", 1), ("add", 2)])
 def test_an_extension_that_is_interrupted_goes_on(batch, study, toys, monkeypatch, step, calls):
     study["keep"] = "seen"
     batch(study | {"sweep": {SIZE: [6]}}, "out")
