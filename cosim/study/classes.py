@@ -98,7 +98,7 @@ def _parts(thing: Any) -> list[Any] | None:
     if isinstance(thing, type):
         members = {k: v for k, v in sorted(vars(thing).items()) if not _BOOKKEEPING.fullmatch(k)}
         if issubclass(thing, BaseModel):
-            methods = FunctionType | classmethod | staticmethod | property
+            methods = (FunctionType, classmethod, staticmethod, property)
             members = {k: v for k, v in members.items() if isinstance(v, methods)}
             members["fields"] = repr(thing.model_fields)
         return [thing.__name__, thing.__bases__, members]
