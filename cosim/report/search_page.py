@@ -128,7 +128,7 @@ def _harm(trial: Trial | None) -> statistics.Estimate:
 
 def _counting(search: Search, defended: bool) -> list[Trial]:
     own = (trial for trial in search.tried if trial.defended == defended)
-    return [trial for trial in own if trial.merit(search.keys["harm"], None) >= 0]
+    return [trial for trial in own if trial.counts(search.keys["harm"], None)]
 
 
 def _harm_chart(search: Search) -> list[Chart]:
@@ -155,15 +155,15 @@ def _course(search: Search) -> list[Chart]:
     heading, charts = MEASURES[search.keys["maximise"]].heading, []
     for limit in search.keys["meters"] or [None]:
         trials = [t for t in search.tried if t.defended and t.limit == limit and not t.cause]
-        merits = [trial.merit(search.keys["harm"], limit) for trial in trials]
+        valid = [trial.counts(search.keys["harm"], limit) for trial in trials]
         title = f"Trials with up to {counted(limit, 'meter')}" if limit else "Trials"
         caption = "A line that still rises at its end calls for more trials."
         chart = Chart(title, heading, "trial", caption)
-        counts = [trial for trial, merit in zip(trials, merits, strict=True) if merit >= 0]
-        others = [trial for trial, merit in zip(trials, merits, strict=True) if merit < 0]
+        counts = [trial for trial, ok in zip(trials, valid, strict=True) if ok]
+        others = [trial for trial, ok in zip(trials, valid, strict=True) if not ok]
         _mark(chart, others, "did not count (whole run)", GREY, "impact")
         _mark(chart, counts, "counted", AMBER, "harm")
-        best = np.maximum.accumulate(np.maximum(merits, 0))
+        best = np.maximum.accumulate(np.multiply(valid, [trial.harm for trial in trials]))
         chart.line([trial.number for trial in trials], best, "worst so far", BLUE)
         charts += [chart] * bool(trials)
     return charts

@@ -16,8 +16,10 @@ from cosim.streams import TIME_TOLERANCE, Array
 from cosim.study.digest import Digest, ScoreTrace
 
 _SLACK = 1.0  # s by which an attack may move a false alarm that the twin has too
-# Merits of attacks that do not count. One that counts has its harm, which is not below zero.
-_TOO_MANY_METERS, _FAILED = -1e3, -1e9
+_FAILED = -1e9  # the merit of an attack that cannot be run
+# Above 1, so that an attack whose harm and score grow in proportion does best at the threshold.
+_PENALTY = 1.5
+_LEAST_IMPACT = 1e-9  # so that attacks with no impact are still ranked by their scores
 
 
 @dataclass
@@ -123,22 +125,36 @@ class Trial:
     def noticed(self) -> bool:
         return any(one.alarm_s is not None for one in self.outcomes)
 
-    def merit(self, counted: str, limit: int | None) -> float:
-        """Rank attacks that count by their harm, and the rest by how near they come (Deb's rules).
+    def counts(self, counted: str, limit: int | None) -> bool:
+        """Say whether it ran, kept to the limit and, if it had to, kept the margin."""
+        within = limit is None or len(self.held) <= limit
+        return not self.cause and within and not self._exposure(counted)
 
-        The detectors' scores so lead the optimiser towards silence before it has found any.
-        """
+    def merit(self, counted: str, limit: int | None) -> float:
+        """Return what the optimiser is told: the harm, or its `promise` if it was noticed."""
         if self.cause:
             return _FAILED
         if limit is not None and len(self.held) > limit:
-            return _TOO_MANY_METERS * (len(self.held) - limit)
-        exposure = max(one.exposure for one in self.outcomes)
-        if self.defended and counted == "unnoticed" and exposure:
-            return -exposure
-        return max(self.harm, 0.0)
+            return limit - len(self.held)
+        if exposure := self._exposure(counted):
+            return promise(median(one.impact or 0.0 for one in self.outcomes), exposure)
+        return promise(self.harm, 0.0)
+
+    def _exposure(self, counted: str) -> float:
+        matters = self.defended and counted == "unnoticed"
+        return max(one.exposure for one in self.outcomes) if matters else 0.0
+
+
+def promise(impact: float, exposure: float) -> float:
+    """Discount an impact by the scores that it caused: about impact / score^1.5 for each detector.
+
+    This penalty leads towards silence before any is found. To rank every silent attack first would
+    instead keep the search near the first one, however little harm that does.
+    """
+    return (max(impact, 0.0) + _LEAST_IMPACT) * math.exp(-_PENALTY * exposure)
 
 
 def worst(trials: Iterable[Trial], counted: str, limit: int | None) -> Trial | None:
     """Return the most harmful attack that counts, and of equals the one with the fewest meters."""
-    harmful = [trial for trial in trials if trial.merit(counted, limit) > 0]
+    harmful = [trial for trial in trials if trial.counts(counted, limit) and trial.harm > 0]
     return max(harmful, key=lambda trial: (trial.harm, -len(trial.held)), default=None)

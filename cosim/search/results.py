@@ -101,7 +101,7 @@ class Search:
 
     def _trial_rows(self) -> list[dict[str, Any]]:
         return [
-            {"defended": t.defended, "counts": t.merit(self.keys["harm"], t.limit) >= 0} | row
+            {"defended": t.defended, "counts": t.counts(self.keys["harm"], t.limit)} | row
             for t in self.tried
             for row in _rows(t)
         ]

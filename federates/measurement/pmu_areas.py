@@ -167,9 +167,10 @@ class PmuAreas(Federate):
     error at one of them reads as power.
 
     It can be hardened. The `median` frequency is missing unless a `quorum` of PMUs lie within
-    10 mHz of it, so fewer cannot move it further. It suits a grid that is in one piece. With `both_ends`, a tie is missing once
-    either end of a line is withheld, since nothing then checks the other. All ties are missing
-    while one of the `alarms` stands. `bridge` then works them out from each area's own balance.
+    10 mHz of it, so fewer cannot move it further. It suits a grid that is in one piece. With
+    `both_ends`, a tie is missing once either end of a line is withheld, since nothing then checks
+    the other. All ties are missing while one of the `alarms` stands. `bridge` then works them out
+    from each area's own balance.
     """
 
     role = "measurement"

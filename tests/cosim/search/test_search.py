@@ -214,9 +214,11 @@ def test_the_optimiser_beats_random_search_where_silence_is_rare():
         for _ in range(10):
             points = optimiser.ask(8)
             scores = [max(abs(p["b"] - 0.3), abs(p["c"] - 0.8)) / 0.04 for p in points]
-            merits = [p["a"] if s < 1 else -np.log(s) for p, s in zip(points, scores, strict=True)]
-            optimiser.tell(merits)
-            most = max(most, *merits)
+            pairs = [
+                (p["a"], (s > 1) * (1 + np.log(s))) for p, s in zip(points, scores, strict=True)
+            ]
+            optimiser.tell([judge.promise(*pair) for pair in pairs])
+            most = max([most, *(harm for harm, exposure in pairs if not exposure)])
         return most
 
     guided, blind = ([best(method, seed) for seed in range(8)] for method in ("tpe", "random"))
