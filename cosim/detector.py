@@ -88,7 +88,9 @@ class Detector(Federate):
             np.fmax.at(merged, self._owners, values.T)
             values = merged.T
         # NaN means "no opinion" only where data was missing. Elsewhere it is the detector's bug.
-        excused = np.isnan(values) & first.missing.any(axis=1, keepdims=True)
+        excused = None
+        if np.count_nonzero(first.quality):
+            excused = np.isnan(values) & first.missing.any(axis=1, keepdims=True)
         return self.scores.block(first.time, values, delivered=first.delivered, missing=excused)
 
 

@@ -38,6 +38,7 @@ class Quality(IntFlag):
 
 
 MISSING = np.uint16(Quality.MISSING)
+_INVALID = np.uint16(Quality.INVALID)
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,10 @@ class Stream:
         return np.array([position[channel.target] for channel in self.channels], dtype=np.intp)
 
     @cached_property
+    def _nominal(self) -> Array:
+        return np.array([channel.nominal for channel in self.channels])
+
+    @cached_property
     def _positions(self) -> dict[str, int]:
         return {name: position for position, name in enumerate(self.names)}
 
@@ -123,9 +128,9 @@ class Stream:
         missing: ArrayLike | None = None,
     ) -> "Block":
         """Make a block of this stream. `missing` is a mask of the values that do not exist."""
-        times = np.atleast_1d(np.asarray(time, dtype=float))
-        table = np.asarray(values, dtype=float)
-        shape = (len(times), len(self))
+        times, table = np.asarray(time, dtype=float), np.asarray(values, dtype=float)
+        times = times if times.ndim else times.reshape(1)
+        shape = (len(times), len(self.channels))
         if table.ndim < 2 and table.size == math.prod(shape) and min(shape) <= 1:
             table = table.reshape(shape)
         if table.shape != shape:
@@ -133,18 +138,26 @@ class Stream:
                 f"the values have shape {table.shape}, but {shape[0]} samples of "
                 f"{shape[1]} channels need {shape}."
             )
-        flags = np.empty(shape, dtype=np.uint16)
-        flags[:] = quality
+        flags = np.zeros(shape, np.uint16)
+        if not (isinstance(quality, int) and quality == 0):
+            flags[:] = quality
         if missing is not None:
-            absent = np.broadcast_to(np.asarray(missing, dtype=bool), shape)
-            table = np.where(absent, np.nan, table)
-            flags[absent] |= MISSING
-        arrival = times if delivered is None else np.full(len(times), delivered, dtype=float)
+            absent = np.asarray(missing, dtype=bool)
+            absent = absent if absent.shape == shape else np.broadcast_to(absent, shape)
+            table = table.copy()
+            if np.count_nonzero(absent):
+                table[absent] = np.nan
+                flags[absent] |= MISSING
+        arrival = times
+        if delivered is not None:
+            arrival = np.empty(len(times))
+            arrival[:] = delivered
         return Block(self, times, table, flags, arrival)
 
     def empty(self) -> "Block":
         """Make a block with no samples."""
-        return self.block(np.empty(0), np.empty((0, len(self))))
+        time, shape = np.empty(0), (0, len(self.channels))
+        return Block(self, time, np.empty(shape), np.empty(shape, np.uint16), time)
 
     def to_json(self) -> dict[str, Any]:
         channels = [[c.name, c.unit, float(c.nominal)] for c in self.channels]
@@ -179,7 +192,7 @@ class Block:
     @property
     def nominal(self) -> Array:
         """Each channel's nominal value."""
-        return np.array([channel.nominal for channel in self.stream.channels])
+        return self.stream._nominal.copy()
 
     @property
     def missing(self) -> Array:
@@ -189,7 +202,9 @@ class Block:
     @property
     def usable(self) -> Array:
         """The values, with NaN also where the sender has flagged them as invalid."""
-        return np.where(self.quality & np.uint16(Quality.INVALID), np.nan, self.values)
+        if not np.count_nonzero(self.quality):
+            return self.values.astype(float)
+        return np.where(self.quality & _INVALID, np.nan, self.values)
 
     def rows(self, rows: slice | Array) -> "Block":
         """Return some of the samples."""
@@ -243,6 +258,8 @@ class Hold:
 
     def at(self, block: Block, times: Array) -> Block:
         """Return the latest sample at each time. Call it with every block, in order."""
+        if not len(block):
+            return self._last.rows(np.zeros(len(times), np.intp))
         known = Block.join([self._last, block])
         self._last = known.rows(slice(-1, None))
         latest = np.searchsorted(known.delivered, times + TIME_TOLERANCE, side="right") - 1

@@ -115,7 +115,7 @@ class Simulation:
         if serving := needs_real_time(plan):
             raise InputError(f'"{serving[0]}" needs real time, so it cannot be stepped by hand.')
         folder = plan.context.folder = held.new_folder()
-        held.spools = Spools(folder / "streams", recorded_streams(plan))
+        held.spools = Spools(folder / "streams", recorded_streams(plan), eager=False)
         self.streams = {**plan.streams, **held.spools.streams}
         self._empty = {name: stream.empty() for name, stream in self.streams.items()}
         self._channels = {

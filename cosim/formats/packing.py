@@ -6,6 +6,8 @@ the flags as uint16 unless all are zero.
 """
 
 import struct
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,16 +16,29 @@ from cosim.streams import Array, Block, Stream
 
 MAGIC = b"CSB1"
 HEADER = struct.Struct("<4s5I")
+_NUMBER, _FLAG = np.dtype("<f8"), np.dtype("<u2")
+
+
+class Stack(NamedTuple):
+    """Blocks of one size, with a further first axis that counts them. No flags are None."""
+
+    time: Array
+    delivered: Array
+    values: Array
+    quality: Array | None
 
 
 def encode(block: Block, exchange: int) -> bytes:
     """Pack a block that belongs to the given exchange, counted from 1."""
-    flagged = bool(block.quality.any())
-    arrays = [np.ascontiguousarray(a, "<f8") for a in (block.time, block.delivered, block.values)]
-    if flagged:
-        arrays.append(np.ascontiguousarray(block.quality, "<u2"))
-    header = HEADER.pack(MAGIC, exchange, len(block), len(block.stream), flagged, 0)
-    return b"".join([header, *(array.data for array in arrays)])
+    flagged, contiguous = bool(np.count_nonzero(block.quality)), np.ascontiguousarray
+    parts: list[Any] = [
+        HEADER.pack(MAGIC, exchange, len(block.time), len(block.stream.channels), flagged, 0),
+        contiguous(block.time, _NUMBER),
+        contiguous(block.delivered, _NUMBER),
+        contiguous(block.values, _NUMBER),
+        contiguous(block.quality, _FLAG) if flagged else b"",
+    ]
+    return b"".join(parts)
 
 
 def exchange_of(data: bytes) -> int:
@@ -35,39 +50,60 @@ def exchange_of(data: bytes) -> int:
 
 def size_of(header: bytes | memoryview) -> int:
     """Return the length in bytes of the packed block that starts with this header."""
-    _, _, rows, channels, flagged, _ = HEADER.unpack_from(header)
-    return int(HEADER.size + 8 * rows * (2 + channels) + (2 * rows * channels if flagged else 0))
+    return _size(*HEADER.unpack_from(header)[2:5])
 
 
-def peek(data: bytes) -> tuple[bool, Array | None]:
-    """Return whether any sample's delivery time differs from its own, and any flags."""
-    _, _, rows, channels, flagged, _ = HEADER.unpack_from(data)
-    middle = HEADER.size + 8 * rows
-    late = data[HEADER.size : middle] != data[middle : middle + 8 * rows]
-    if not flagged:
-        return late, None
-    offset = len(data) - 2 * rows * channels
-    return late, np.frombuffer(data, "<u2", offset=offset).reshape(rows, channels)
+def rows_of(data: bytes) -> int:
+    """Return the number of samples in a packed block."""
+    return int(HEADER.unpack_from(data)[2])
+
+
+def _size(rows: int, channels: int, flagged: int) -> int:
+    return HEADER.size + 8 * rows * (2 + channels) + (2 * rows * channels if flagged else 0)
+
+
+def stacks(data: Any, start: int = 0) -> Iterator[Stack]:
+    """Yield views of the whole blocks that follow each other in a buffer, many at a time."""
+    while start < len(data):
+        rows, channels, flagged = form = HEADER.unpack_from(data, start)[2:5]
+        size = _size(*form)
+        end = start + size
+        while end < len(data) and HEADER.unpack_from(data, end)[2:5] == form:
+            end += size
+        count, first = (end - start) // size, start + HEADER.size
+        time, delivered = (
+            np.ndarray((count, rows), _NUMBER, data, offset, (size, 8))
+            for offset in (first, first + 8 * rows)
+        )
+        shape, quality = (count, rows, channels), None
+        values: Array = np.ndarray(shape, _NUMBER, data, first + 16 * rows, (size, 8 * channels, 8))
+        if flagged:
+            offset = start + _size(rows, channels, False)
+            quality = np.ndarray(shape, _FLAG, data, offset, (size, 2 * channels, 2))
+        yield Stack(time, delivered, values, quality)
+        start = end
 
 
 def decode(data: bytes, stream: Stream) -> Block:
     """Unpack a block into arrays that the caller owns."""
-    return view(memoryview(bytearray(data)), stream)
+    return view(bytearray(data), stream)
 
 
-def view(data: memoryview, stream: Stream) -> Block:
+def view(data: memoryview | bytearray, stream: Stream) -> Block:
     """Unpack a block into arrays that share the memory of `data`."""
     _, _, rows, channels, flagged, _ = HEADER.unpack_from(data)
-    if channels != len(stream) or len(data) != size_of(data):
+    if channels != len(stream.channels) or len(data) != _size(rows, channels, flagged):
         raise ContractError(
             f"a block of {len(data)} bytes with {channels} channels does not fit its header "
             f"and a stream of {len(stream)} channels."
         )
-    numbers = np.frombuffer(data, "<f8", rows * (2 + channels), HEADER.size)
+    shape, numbers = (
+        (rows, channels),
+        np.frombuffer(data, _NUMBER, rows * (2 + channels), HEADER.size),
+    )
     if flagged:
-        quality = np.frombuffer(data, "<u2", offset=HEADER.size + numbers.nbytes)
+        quality = np.frombuffer(data, _FLAG, offset=HEADER.size + numbers.nbytes).reshape(shape)
     else:
-        quality = np.zeros(rows * channels, np.uint16)
-    shape = (rows, channels)
+        quality = np.zeros(shape, np.uint16)
     time, delivered, values = numbers[:rows], numbers[rows : 2 * rows], numbers[2 * rows :]
-    return Block(stream, time, values.reshape(shape), quality.reshape(shape), delivered)
+    return Block(stream, time, values.reshape(shape), quality, delivered)

@@ -7,9 +7,11 @@ The field numbers below are those of the format's `parquet.thrift`.
 """
 
 import struct
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import BinaryIO
+
+import numpy as np
 
 from cosim.streams import Array
 
@@ -22,52 +24,80 @@ _END = b"\0"
 
 
 class Writer:
-    """The columns are `numbers`, as float64, and then `flags`, as uint16."""
+    """Writes columns as they come. The footer says which row group and name each belongs to."""
 
-    def __init__(self, file: BinaryIO, numbers: Sequence[str], flags: Sequence[str]) -> None:
-        self._file, self._numbers = file, len(numbers)
-        self._names = [_text(name) for name in (*numbers, *flags)]
-        self._groups: list[bytes] = []
-        self._rows = 0
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
         self._position = file.write(_MAGIC)
 
-    def row_group(self, rows: int, tables: Iterable[Array]) -> None:
-        """Write all the columns, in order. They are the rows of these tables."""
-        began, names, chunks = self._position, iter(self._names), []
-        for table in tables:
-            kind, width = (_DOUBLE, 8) if table.dtype.kind == "f" else (_INT32, 4)
-            table = table.astype("<f8" if kind == _DOUBLE else "<i4", order="C", copy=False)
-            bits = table.view(f"u{width}")  # so that NaN equals itself
-            layouts = [_layout(kind, width, rows, constant) for constant in (False, True)]
-            pages = []
-            for column, constant in zip(table, (bits == bits[:, :1]).all(1).tolist(), strict=True):
-                head, tail, size, before, after = layouts[constant]
-                pages += [head, column[:1] if constant else column, tail]
-                offsets = _integer(self._position)
-                if constant:
-                    data = _integer(self._position + size - len(tail))
-                    offsets = data + _field(2, _I64) + offsets
-                chunks.append(b"".join((before, next(names), after, offsets, _END, _END)))
-                self._position += size
-            self._file.write(b"".join(pages))
-        if len(chunks) != len(self._names):
-            raise ValueError(f"a row group has {len(chunks)} of {len(self._names)} columns")
-        sizes = _long(self._position - began) + _long(rows)
-        self._groups.append(_field(1, _LIST) + _list(_STRUCT, chunks) + sizes + _END)
-        self._rows += rows
+    def columns(self, table: Array) -> Array:
+        """Write each column of a table, as float64 or else as uint16, and return their places.
 
-    def finish(self, metadata: Mapping[str, str]) -> None:
-        """Write the footer."""
-        root = _field(4, _TEXT) + _text("schema") + _int(len(self._names)) + _END
+        A place is a row with the column's offset in the file, and whether it is constant.
+        """
+        rows, count = table.shape
+        kind, dtype = (_DOUBLE, "<f8") if table.dtype.kind == "f" else (_INT32, "<i4")
+        table = table.astype(dtype, copy=False)
+        bits = table.view(f"u{table.itemsize}")  # so that NaN equals itself
+        constant = bits[0] == bits[-1]
+        constant[constant] = (bits[:, constant] == bits[0, constant]).all(axis=0)
+        places = np.empty((count, 2), np.int64)
+        places[:, 1] = constant
+        for same, chosen, values in ((False, ~constant, table), (True, constant, table[:1])):
+            if number := np.count_nonzero(chosen):
+                head, tail, size, _, _ = _layout(kind, table.itemsize, rows, same)
+                pages, end = np.empty((number, size), np.uint8), size - len(tail)
+                pages[:, : len(head)] = np.frombuffer(head, np.uint8)
+                pages[:, end:] = np.frombuffer(tail, np.uint8)
+                body = pages[:, len(head) : end].view(dtype)
+                body[:] = values.T if number == count else values.T[chosen]
+                places[chosen, 0] = self._position + size * np.arange(number)
+                self._position += self._file.write(pages.data)
+        return places
+
+    def finish(
+        self,
+        numbers: Sequence[str],
+        flags: Sequence[str],
+        groups: Sequence[tuple[int, Array]],
+        metadata: Mapping[str, str],
+    ) -> None:
+        """Write the footer. A group is its count of rows, with the place of each column."""
+        names = [list(map(_text, numbers)), list(map(_text, flags))]
+        root = _field(4, _TEXT) + _text("schema") + _int(len(numbers) + len(flags)) + _END
         number, flag = (_int(k) + _int(_REQUIRED, 2) + _field(1, _TEXT) for k in (_DOUBLE, _INT32))
-        schema = [root, *(number + name + _END for name in self._names[: self._numbers])]
-        schema += [flag + name + _int(_UINT_16, 2) + _END for name in self._names[self._numbers :]]
-        text = _field(1, _TEXT)
+        unsigned = _int(_UINT_16, 2) + _END
+        schema = [root, *(number + name + _END for name in names[0])]
+        schema += [flag + name + unsigned for name in names[1]]
+        text, write = _field(1, _TEXT), self._file.write
         pairs = [text + _text(key) + text + _text(value) + _END for key, value in metadata.items()]
-        footer = [_int(1), _field(1, _LIST), _list(_STRUCT, schema), _long(self._rows)]
-        footer += [_field(1, _LIST), _list(_STRUCT, self._groups)]
-        footer += [_field(1, _LIST), _list(_STRUCT, pairs), text, _text("grid-cosim"), _END]
-        self._file.writelines([*footer, struct.pack("<I", sum(map(len, footer))), _MAGIC])
+        size = write(_int(1) + _field(1, _LIST) + _list(_STRUCT, schema))
+        size += write(_long(sum(rows for rows, _ in groups)))
+        size += write(_field(1, _LIST) + _list_head(_STRUCT, len(groups)))
+        size += sum(write(_row_group(rows, places, names)) for rows, places in groups)
+        size += write(_field(1, _LIST) + _list(_STRUCT, pairs) + text + _text("grid-cosim") + _END)
+        write(struct.pack("<I", size) + _MAGIC)
+
+
+def _row_group(rows: int, places: Array, names: Sequence[Sequence[bytes]]) -> bytes:
+    """Describe a row group, given the names of the numbers and those of the flags."""
+    chunks, total, between, end = [], 0, _field(2, _I64), 2 * _END
+    kinds = (_DOUBLE, 8), (_INT32, 4)
+    for kind, own, found in zip(kinds, names, np.split(places, [len(names[0])]), strict=True):
+        _, _, plain_size, *plain = _layout(*kind, rows, False)
+        _, tail, size, *packed = _layout(*kind, rows, True)
+        offsets, constant = found.T
+        total += int(np.where(constant, size, plain_size).sum())
+        data = _integers(offsets + constant * (size - len(tail)))
+        chunks += [
+            b"".join((packed[0], name, packed[1], page, between, start, end))
+            if same
+            else b"".join((plain[0], name, plain[1], page, end))
+            for name, same, page, start in zip(
+                own, constant.tolist(), data, _integers(offsets), strict=True
+            )
+        ]
+    return _field(1, _LIST) + _list(_STRUCT, chunks) + _long(total) + _long(rows) + _END
 
 
 @lru_cache(maxsize=16)
@@ -112,9 +142,11 @@ def _long(value: int) -> bytes:
 
 
 def _list(kind: int, items: Sequence[bytes]) -> bytes:
-    count = len(items)
-    head = bytes([count << 4 | kind]) if count < 15 else bytes([0xF0 | kind]) + _varint(count)
-    return b"".join([head, *items])
+    return b"".join([_list_head(kind, len(items)), *items])
+
+
+def _list_head(kind: int, count: int) -> bytes:
+    return bytes([count << 4 | kind]) if count < 15 else bytes([0xF0 | kind]) + _varint(count)
 
 
 def _text(text: str) -> bytes:
@@ -126,6 +158,14 @@ def _integer(value: int) -> bytes:
     return _varint(value << 1)
 
 
+def _integers(values: Array) -> list[bytes]:
+    """Encode many positive integers at once. Their last byte is never zero, so NumPy keeps it."""
+    rest = (values[:, None] << 1) >> np.arange(0, 56, 7)
+    digits = (rest & 0x7F | (rest > 0x7F) << 7).astype(np.uint8)
+    return list(digits.view("S8").ravel().tolist())
+
+
+@lru_cache(maxsize=256)
 def _varint(value: int) -> bytes:
     digits = bytearray()
     while value > 0x7F:

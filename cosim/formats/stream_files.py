@@ -7,31 +7,95 @@ JSON that describes the stream, followed by blocks as `cosim.formats.packing` pa
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
 
 from cosim.formats import packing, parquet
+from cosim.formats.packing import Stack
 from cosim.streams import Array, Block, Stream
 
 QUALITY_SUFFIX = ".quality"
 _METADATA_KEY = b"cosim"
 _BATCH_VALUES = 500_000
 _LEAST_ROWS = 512  # in a row group, or a wide stream would be mostly footer
-_CACHED_VALUES = 32_000  # are turned from rows into columns at once
+_CACHED_VALUES = 64_000  # are turned from rows into columns at once
+_LEAST_WIDTH = 64  # columns of those
 
 
-class Extras:
-    """Finds whether a stream needs a column for `delivered`, and which channels' flags do."""
+class Draft:
+    """A Parquet file in the making, which gets its name once it is whole.
 
-    def __init__(self, stream: Stream) -> None:
-        self.late, self.flagged = False, np.zeros(len(stream), dtype=bool)
+    It has `time` and the channels, then `delivered` and the flags where they say anything. That is
+    known only at the end, so `finish` goes through the same batches again if it needs them.
+    """
 
-    def note(self, late: bool, quality: Array | None) -> None:
-        self.late |= late
-        if quality is not None:
-            self.flagged |= quality.any(axis=0)
+    def __init__(self, path: Path, stream: Stream) -> None:
+        self._path, self._stream = path, stream
+        self._draft = path.with_name(f".{path.name}.part")
+        self._file = self._draft.open("wb")
+        self._writer = parquet.Writer(self._file)
+        self._groups: list[tuple[int, Array]] = []
+        self._late, self._flagged = False, np.zeros(len(stream), dtype=bool)
+
+    def add(self, batch: Sequence[Stack]) -> None:
+        """Write some samples as a row group."""
+        time = _column([stack.time for stack in batch])
+        self._late |= bool((time != _column([stack.delivered for stack in batch])).any())
+        for stack in batch:
+            if stack.quality is not None:
+                self._flagged |= stack.quality.any(axis=(0, 1))
+        tables = _tables([stack.values for stack in batch], np.float64)
+        places = list(map(self._writer.columns, chain([time], tables)))
+        self._groups.append((len(time), np.concatenate(places)))
+
+    def finish(self, batches: Iterable[Sequence[Stack]], description: str) -> None:
+        flagged, names = np.flatnonzero(self._flagged), self._stream.names
+        for group, batch in enumerate(batches if self._late or len(flagged) else ()):
+            rows, places = self._groups[group]
+            tables = [_column([stack.delivered for stack in batch])] * self._late
+            flags = _tables([_flags(stack, flagged) for stack in batch], np.uint16)
+            more = map(self._writer.columns, chain(tables, flags))
+            self._groups[group] = rows, np.concatenate([places, *more])
+        self._writer.finish(
+            ["time", *names, *["delivered"] * self._late],
+            [names[column] + QUALITY_SUFFIX for column in flagged],
+            self._groups,
+            {_METADATA_KEY.decode(): description},
+        )
+        self._file.close()
+        self._draft.replace(self._path)
+
+    def discard(self) -> None:
+        """Remove what is left, if it was not finished."""
+        with suppress(OSError):
+            self._file.close()
+        self._draft.unlink(missing_ok=True)
+
+
+def _column(parts: Sequence[Array]) -> Array:
+    return np.concatenate(parts, axis=None, dtype=float)[:, None]
+
+
+def _flags(stack: Stack, columns: Array) -> Array:
+    if stack.quality is None:
+        return np.broadcast_to(np.uint16(0), (*stack.time.shape, len(columns)))
+    return stack.quality.take(columns, axis=2)
+
+
+def _tables(parts: Sequence[Array], dtype: type) -> Iterator[Array]:
+    """Yield the channels of some stacks as tables that fit in the processor's cache."""
+    ends = np.cumsum([part.shape[0] * part.shape[1] for part in parts]).tolist()
+    channels, width = parts[0].shape[2], max(_CACHED_VALUES // ends[-1], _LEAST_WIDTH)
+    for first in range(0, channels, width):
+        table: Array = np.empty((ends[-1], min(width, channels - first)), dtype)
+        for part, start, end in zip(parts, [0, *ends], ends, strict=False):
+            piece = part[:, :, first : first + width]
+            table[start:end].reshape(piece.shape)[...] = piece
+        yield table
 
 
 def spooled(path: Path, stream: Stream) -> Iterator[Block]:
@@ -48,44 +112,25 @@ def spooled(path: Path, stream: Stream) -> Iterator[Block]:
 
 
 def write_parquet(path: Path, stream: Stream, blocks: Iterable[Block]) -> None:
-    """Write `time` and the channels, then `delivered` and the flags where they say anything.
+    """Write a stream's file. `blocks` may be gone through twice."""
 
-    `blocks` is gone through twice, the first time to find which of those columns are needed.
-    """
-    extras = Extras(stream)
-    for block in blocks:
-        extras.note(bool((block.time != block.delivered).any()), block.quality)
-    write_with_extras(path, stream, blocks, extras)
+    def batches() -> Iterator[list[Stack]]:
+        for batch in _batched(blocks, rows_per_batch(len(stream))):
+            yield [
+                Stack(b.time[None], b.delivered[None], b.values[None], b.quality[None])
+                for b in batch
+            ]
 
-
-def write_with_extras(path: Path, stream: Stream, blocks: Iterable[Block], extras: Extras) -> None:
-    numbers = ["time", *stream.names, *["delivered"] * extras.late]
-    flags = [stream.names[column] + QUALITY_SUFFIX for column in np.flatnonzero(extras.flagged)]
-    draft = path.with_name(f".{path.name}.part")
+    draft = Draft(path, stream)
     try:
-        with draft.open("wb") as file:
-            writer = parquet.Writer(file, numbers, flags)
-            for batch in _batched(blocks, _rows_per_batch(len(stream))):
-                writer.row_group(sum(map(len, batch)), _columns(batch, extras))
-            writer.finish({_METADATA_KEY.decode(): json.dumps(stream.to_json())})
-        draft.replace(path)
+        for batch in batches():
+            draft.add(batch)
+        draft.finish(batches(), json.dumps(stream.to_json()))
     finally:
-        draft.unlink(missing_ok=True)
+        draft.discard()
 
 
-def _columns(batch: Sequence[Block], extras: Extras) -> Iterator[Array]:
-    """Yield the file's columns as the rows of tables that fit in the processor's cache."""
-    yield np.concatenate([block.time for block in batch], dtype=float)[None]
-    width = max(_CACHED_VALUES // sum(map(len, batch)), 64)
-    for first in range(0, len(extras.flagged), width):
-        yield np.concatenate([b.values[:, first : first + width] for b in batch], dtype=float).T
-    if extras.late:
-        yield np.concatenate([block.delivered for block in batch], dtype=float)[None]
-    if extras.flagged.any():
-        yield np.concatenate([block.quality for block in batch])[:, extras.flagged].T
-
-
-def _rows_per_batch(channels: int) -> int:
+def rows_per_batch(channels: int) -> int:
     return max(_BATCH_VALUES // (channels + 2), _LEAST_ROWS)
 
 
@@ -129,7 +174,7 @@ def read_blocks(path: Path, channels: Sequence[str] | None = None) -> Iterator[B
     columns = np.arange(len(whole)) if channels is None else whole.index(channels)
     stream = whole.take(columns)
     if path.suffix == ".spool":
-        for b in map(Block.join, _batched(spooled(path, whole), _rows_per_batch(len(whole)))):
+        for b in map(Block.join, _batched(spooled(path, whole), rows_per_batch(len(whole)))):
             yield Block(stream, b.time, b.values[:, columns], b.quality[:, columns], b.delivered)
         return
     with pq.ParquetFile(path) as file:

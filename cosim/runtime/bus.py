@@ -17,7 +17,6 @@ from contextlib import suppress
 from typing import Any
 
 import helics
-import numpy as np
 from helics.capi import ffi, lib
 
 from cosim.runtime.address import LOOPBACK
@@ -194,10 +193,11 @@ class Connection:
 
     def _read(self, subscription: Any) -> bytes:
         size = lib.helicsInputGetByteCount(subscription)
-        buffer = ffi.from_buffer(np.empty(size, np.uint8))
-        lib.helicsInputGetBytes(subscription, buffer, size, self._size, self._error)
+        # Nothing else has seen this object yet, so C may fill it, which saves a copy.
+        data = bytes(size)
+        lib.helicsInputGetBytes(subscription, data, size, self._size, self._error)
         self._check()
-        return bytes(ffi.unpack(buffer, self._size[0]))
+        return data[: self._size[0]]
 
     def _check(self) -> None:
         if code := self._error.error_code:

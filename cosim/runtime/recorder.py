@@ -14,7 +14,7 @@ from cosim.runtime.host import window_of
 from cosim.runtime.outcome import Outcome
 from cosim.runtime.pacing import Watcher
 from cosim.scenario.plan import Plan
-from cosim.streams import Block, Stream
+from cosim.streams import MISSING, Block, Stream
 
 
 def recorded_streams(plan: Plan) -> dict[str, Stream]:
@@ -29,7 +29,7 @@ def recorded_streams(plan: Plan) -> dict[str, Stream]:
 
 def altered(before: Block, after: Block) -> Any:
     """Return a mask of the values that an attacker really changed."""
-    changed = (before.values != after.values) & ~(before.missing & after.missing)
+    changed = (before.values != after.values) & ((before.quality & after.quality & MISSING) == 0)
     return changed | (before.quality != after.quality) | (before.time != after.time)[:, None]
 
 

@@ -1,5 +1,6 @@
 """Steps one federate: hands it its blocks, checks what it returns, and delivers that on time."""
 
+import math
 from collections.abc import Container, Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,8 @@ from cosim.federate import Federate, Inputs
 from cosim.scenario.plan import chosen_columns, is_prompt
 from cosim.scenario.wiring import Node
 from cosim.streams import TIME_TOLERANCE, Block, Stream, Window
+
+_UNWIRED = Stream()
 
 
 class Stepper:
@@ -31,6 +34,13 @@ class Stepper:
             (port, name): chosen_columns(node.ports[port], streams[name])
             for port, names in self._sources.items()
             for name in names
+        }
+        self._feeds = {
+            port: [
+                (name, stream, self._columns[port, name])
+                for name, stream in zip(names, federate.inputs[port], strict=False)
+            ]
+            for port, names in self._sources.items()
         }
         # What `step` calls each output, and its full name.
         self._outputs = {output: f"{federate.name}.{output}" for output in federate.outputs}
@@ -62,16 +72,15 @@ class Stepper:
             self._splice(written, fresh)
         due = {}
         for name in self.writes:
-            if name in written:
-                written[name] = self._checked(name, written[name])
-            if name not in self._unread and (block := self._due(name, written.get(name), window)):
+            block = self._checked(name, written[name]) if name in written else None
+            if name not in self._unread and (block := self._due(name, block, window)):
                 due[name] = block
         return due
 
     def _argument(self, port: str, received: Mapping[str, Block]) -> Block | list[Block]:
         blocks = []
-        for name, stream in zip(self._sources[port], self.federate.inputs[port], strict=False):
-            block, columns = received.get(name), self._columns[port, name]
+        for name, stream, columns in self._feeds[port]:
+            block = received.get(name)
             if block is None:
                 block = stream.empty()
             elif columns is not None:
@@ -82,14 +91,14 @@ class Stepper:
             blocks.append(block)
         if isinstance(self._node.ports[port], Inputs):
             return blocks
-        return blocks[0] if blocks else Stream().empty()
+        return blocks[0] if blocks else _UNWIRED.empty()
 
     def _by_name(self, result: Any) -> dict[str, Block]:
         if result is None:
             return {}
         if isinstance(result, Block) and len(self._outputs) == 1:
             result = dict.fromkeys(self._outputs, result)
-        if not isinstance(result, Mapping):
+        if not isinstance(result, dict | Mapping):
             raise ContractError(
                 f"step returned a {type(result).__name__}, but it must return a Block, or a "
                 f"dictionary of Blocks by output: {', '.join(self._outputs) or 'there are none'}."
@@ -115,6 +124,8 @@ class Stepper:
             raise ContractError(f'it intercepts {source}, so step must return "{port}" too.')
         if after is None or (columns is None and self.federate.role != "attack"):
             return
+        if not (before or after) and columns is None:
+            return
         before = before or self.reads[source].empty()
         if not np.array_equal(before.delivered, after.delivered):
             raise ContractError(
@@ -127,31 +138,36 @@ class Stepper:
             written[name] = whole
 
     def _checked(self, name: str, block: Block) -> Block:
-        stream = self.writes[name]
-        shape = (len(block), len(stream))
+        stream, count = self.writes[name], np.count_nonzero  # which is far quicker than `any`
+        shape = (len(block.time), len(stream.channels))
         if block.values.shape != shape or block.quality.shape != shape:
             raise ContractError(f"{name} got values of shape {block.values.shape}, not {shape}.")
-        if not (np.isfinite(block.time).all() and np.isfinite(block.delivered).all()):
+        if not shape[0]:
+            return block
+        if not math.isfinite(sum(block.time.tolist()) + sum(block.delivered.tolist())):
             raise ContractError(f"{name} got a time that is not a finite number.")
         finite = np.isfinite(block.values)
-        if not finite.all() and (unmarked := np.argwhere(~finite & ~block.missing)).size:
-            row, column = unmarked[0]
+        if count(finite) < finite.size and count(unmarked := ~(finite | block.missing)):
+            row, column = np.argwhere(unmarked)[0]
             raise ContractError(
                 f"{name} got {block.values[row, column]} in {stream.names[column]} at "
                 f"{block.time[row]:g} s. A value that does not exist must be marked as missing."
             )
-        if block.quality.any():
-            block = replace(block, values=np.where(block.missing, np.nan, block.values))
+        if count(block.quality) and count(missing := block.missing):
+            block = replace(block, values=np.where(missing, np.nan, block.values))
         return block
 
     def _due(self, name: str, block: Block | None, window: Window) -> Block | None:
         """Keep back the samples whose delivery time lies after this window."""
-        parts = [part for part in (self._waiting.pop(name, None), block) if part]
-        if not parts:
+        if waiting := self._waiting.pop(name, None):
+            block = Block.join([waiting, block]) if block else waiting
+        if not block:
             return None
-        block = parts[0] if len(parts) == 1 else Block.join(parts)
-        if (block.delivered[1:] < block.delivered[:-1]).any():
+        delivered = block.delivered.tolist()
+        if delivered != sorted(delivered):
             block = block.rows(np.argsort(block.delivered, kind="stable"))
+        elif delivered[-1] <= window.end + TIME_TOLERANCE:
+            return block
         count = int(np.searchsorted(block.delivered, window.end + TIME_TOLERANCE, side="right"))
         if count < len(block):
             self._waiting[name] = block.rows(slice(count, None)).copy()

@@ -22,8 +22,9 @@ from cosim import (
 from cosim.errors import suggest
 from cosim.federate import Attached
 from cosim.settings import NameOrPath, OneOrMore
-from cosim.streams import Array
+from cosim.streams import TIME_TOLERANCE, Array
 from cosim.units import Fraction
+from federates.grid.ahead import Ahead
 from federates.grid.areas import Areas
 from federates.grid.commands import Commands
 from federates.grid.consequences import Consequences
@@ -150,7 +151,6 @@ class AndesGrid(Federate):
         )
         self.buses, self.branches, self.breakers = streams.buses, streams.branches, streams.breakers
         self._consequences = Consequences(streams.network, settings.rate)
-        self._currents = self.branches.find("im_from", "im_to")
         self._areas = Areas(
             network,
             self._machines,
@@ -192,26 +192,39 @@ class AndesGrid(Federate):
         self._switching = Switching(
             self._simulation, self._streams.network, self.relays, self._events
         )
-        self.summary["operations"] = self._switching.operations
+        self.summary["operations"] = []
+        self._ahead = Ahead(self._switching.advance)
+        # An episode may be reset at any moment. Relays and ANDES's integrator hold Python's lock.
+        alone = not (self.commands or self.relays) and self.context.kept is None
+        self._may_go_ahead = alone and engine.name == "compiled"
 
     def step(self, commands: list[Block], relays: list[Block] | None = None) -> dict[str, Block]:
-        simulation = self._simulation
-        self._commands.apply(self._loads.others(commands), simulation)
-        if (commanded := self._loads.change(commands)) is not None:
-            simulation.demand.commanded = commanded
-            simulation.loads_changed()
-        traces = [simulation.now()] if self.window.start == 0 else []
-        steps = self.window.ticks(self._step_rate)
-        taken, lost = self._switching.advance(int(steps.max(initial=0)))
-        trace, lost = Trace.join([*traces, taken]), np.append(np.zeros(len(traces)), lost)
+        simulation, window = self._simulation, self.window
+        if any(map(len, commands)):
+            self._commands.apply(self._loads.others(commands), simulation)
+            if (commanded := self._loads.change(commands)) is not None:
+                simulation.demand.commanded = commanded
+                simulation.loads_changed()
+        initial = simulation.now() if window.start == 0 else None
+        trace, lost = self._ahead.take(self._last_step(window.end))
+        if initial:
+            trace, lost = Trace.join([initial, trace]), np.append(0.0, lost)
+        operations = self.summary["operations"]
+        operations += self._switching.operations[len(operations) :]
         if simulation.control.parts > 1:
             self.summary["step_s"] = simulation.step / simulation.control.parts
         if simulation.collapse:
             self.collapse(*simulation.collapse)
+        elif self._may_go_ahead and window.end < self.context.duration:
+            self._ahead.begin(self._last_step(self._next_end()))
         if self._steps_per_sample > 1:
             sampled = trace.step % self._steps_per_sample == 0
             trace, lost = trace.rows(sampled), lost[sampled]
         return self._blocks(trace, lost) if len(trace.step) else {}
+
+    def close(self) -> None:
+        if hasattr(self, "_ahead"):  # `start` may have failed
+            self._ahead.close()
 
     def diagnose(self) -> list[str]:
         from grids.cases.diagnosis import diagnose
@@ -223,6 +236,15 @@ class AndesGrid(Federate):
         from federates.grid.cascade_charts import cascade_charts
 
         return cascade_charts(run, name)
+
+    def _last_step(self, time: float) -> int:
+        return math.floor((time + TIME_TOLERANCE) * self._step_rate)
+
+    def _next_end(self) -> float:
+        """Return the end of the next exchange, exactly as its window will have it."""
+        duration, exchange = self.context.duration, self.context.exchange
+        number = round(self.window.end / exchange) + 1
+        return duration if number >= duration / exchange - 1e-9 else number * exchange
 
     def _new_engine(self) -> engines.Engine:
         settings, context = self.settings, self.context
@@ -239,11 +261,16 @@ class AndesGrid(Federate):
 
     def _blocks(self, trace: Trace, lost: Array) -> dict[str, Block]:
         time = trace.step // self._steps_per_sample / self.settings.rate
-        blocks = self._streams.blocks(time, trace.vm, trace.va, trace.freq, trace.closed)
-        speed, in_service = trace.machines[:, :, 1], trace.closed[:, self._machine_breakers]
-        blocks["areas"] = self._areas.block(speed, in_service, blocks["branches"])
-        currents = blocks["branches"].values[:, self._currents]
-        blocks["consequences"] = self._consequences.block(lost, currents, blocks["breakers"])
+        flows = not self._unread >= {"branches", "areas", "consequences"}
+        blocks = self._streams.blocks(
+            time, trace.vm, trace.va, trace.freq, trace.closed, flows=flows
+        )
+        if "areas" not in self._unread:
+            speed, running = trace.machines[:, :, 1], trace.closed.take(self._machine_breakers, 1)
+            blocks["areas"] = self._areas.block(speed, running, blocks["branches"])
+        if "consequences" not in self._unread:
+            currents = blocks["branches"].values[:, ::4]  # `im_from` and `im_to`
+            blocks["consequences"] = self._consequences.block(lost, currents, blocks["breakers"])
         if self._machines:
             blocks["machines"] = self.machines.block(time, trace.machines.reshape(len(time), -1))
         return blocks

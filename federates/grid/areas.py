@@ -48,6 +48,7 @@ class Areas:
         self.signs = np.array(
             [[(pairs[i] == tie) - (pairs[i] == tie[::-1]) for tie in ties] for i in self.crossing]
         ).reshape(len(self.crossing), len(ties))
+        self._powers = [8 * self.crossing + offset for offset in (2, 6)]
         schedule = _initial_flows(network)[self.crossing] @ self.signs
         channels = [Channel(f"area{name}.freq", "Hz", network.nominal_hz) for name in self.names]
         channels += [
@@ -64,10 +65,12 @@ class Areas:
 
     def block(self, speed: Array, in_service: Array, branches: Block) -> Block:
         """`speed` and `in_service` have a column per machine."""
-        with np.errstate(invalid="ignore"):
-            mean_speed = (speed * in_service) @ self._inertia / (in_service @ self._inertia)
-        p_from, p_to = (branches.values[:, 8 * self.crossing + offset] for offset in (2, 6))
-        values = np.hstack([self._nominal_hz * mean_speed, (p_from - p_to) / 2 @ self.signs])
+        inertia = in_service @ self._inertia
+        inertia[inertia == 0] = np.nan
+        mean_speed = (speed * in_service) @ self._inertia / inertia
+        p_from, p_to = (branches.values.take(columns, axis=1) for columns in self._powers)
+        flows = (p_from - p_to) / 2 @ self.signs
+        values = np.concatenate([self._nominal_hz * mean_speed, flows], axis=1)
         return self.stream.block(branches.time, values, missing=np.isnan(values))
 
     def _equivalent(

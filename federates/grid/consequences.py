@@ -9,6 +9,7 @@ from grids.network.ratings import ratings
 from grids.network.topology import Topology
 
 _UNITS = {"lost": "MW", "unserved": "MWh", "loading": "", "overloaded": "s", "trips": ""}
+_TOTALS = np.array([1, 3, 4])  # the columns that are running totals
 
 
 class Consequences:
@@ -18,16 +19,21 @@ class Consequences:
         self.stream = Stream([Channel(f"system.{q}", unit) for q, unit in _UNITS.items()], rate)
         self._base, self._interval = network.base_mva, 1 / rate
         self._ratings = np.repeat(ratings(network), 2)
-        self._closed, self._totals = Topology(network).closed.astype(float), np.zeros(3)
+        self._closed, self._totals = Topology(network).closed.astype(float), np.zeros((1, 3))
 
     def block(self, lost: Array, currents: Array, breakers: Block) -> Block:
         """`lost` is in pu, and `currents` has a column for each end of each branch."""
-        loading = (currents / self._ratings).max(axis=1, initial=0.0)
-        states = np.vstack([self._closed, breakers.values])
+        table = np.empty((len(lost), len(_UNITS)))
+        power, energy, loading, overloaded, trips = table.T
+        states = np.concatenate([self._closed[None], breakers.values])
         elapsed = self._interval * (breakers.time > 0)
-        steps = [self._base * lost * elapsed / 3600, (loading > 1) * elapsed]
-        steps.append((states[1:] < states[:-1]).sum(axis=1))
-        totals = np.column_stack([self._totals, steps]).cumsum(axis=1)[:, 1:]
-        self._closed, self._totals = states[-1], totals[:, -1]
-        table = np.column_stack([self._base * lost, totals[0], loading, *totals[1:]])
+        power[:] = self._base * lost
+        energy[:] = power * elapsed / 3600
+        loading[:] = (currents / self._ratings).max(axis=1, initial=0.0)
+        overloaded[:] = (loading > 1) * elapsed
+        opened = states[1:] < states[:-1]
+        trips[:] = opened.sum(axis=1) if np.count_nonzero(opened) else 0
+        totals = np.concatenate([self._totals, table.take(_TOTALS, axis=1)]).cumsum(axis=0)[1:]
+        table[:, _TOTALS] = totals
+        self._closed, self._totals = states[-1], totals[-1:]
         return self.stream.block(breakers.time, table)

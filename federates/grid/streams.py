@@ -41,7 +41,10 @@ def channels(targets: Iterable[str], quantities: Sequence[tuple[str, str, float]
 def interleaved(tables: Sequence[Array]) -> Array:
     """Turn a table per quantity, each with a column per target, into the order of `channels`."""
     rows, targets = tables[0].shape
-    return np.stack(tables, axis=2).reshape(rows, targets * len(tables))
+    table = np.empty((rows, targets * len(tables)), np.result_type(*tables))
+    for position, part in enumerate(tables):
+        table[:, position :: len(tables)] = part
+    return table
 
 
 class Rating(Model):
@@ -93,27 +96,42 @@ class NetworkStreams:
         self.branches = Stream(channels(branches, _BRANCH_QUANTITIES), rate, self.meta)
         switched = branches + [generator.name for generator in network.generators]
         self.breakers = Stream(channels(switched, [("closed", "", 1.0)]), rate, meta)
+        # For each end of each branch in turn: its own bus and the far one, and their admittances.
+        self._near, self._far = network.ends.T.ravel(), network.ends[::-1].T.ravel()
+        (own_from, far_from), (far_to, own_to) = network.admittances
+        self._own, self._mutual = (
+            np.column_stack(pair).ravel() for pair in ((own_from, own_to), (far_from, far_to))
+        )
 
     def blocks(
-        self, time: Array, vm: Array, va: Array, freq: Array, closed: Array
+        self, time: Array, vm: Array, va: Array, freq: Array, closed: Array, *, flows: bool = True
     ) -> dict[str, Block]:
         """`closed` lists the branches, then the generators. `freq` is NaN at a dead bus."""
-        voltage, flows = vm * np.exp(1j * va), np.empty((len(time), len(self.branches)))
-        # A large grid goes a few rows at a time, which keeps the work in the processor's cache.
-        height = max(_CACHED_VALUES // (len(self.branches) + 1), 1)
-        for first in range(0, len(time), height):
-            rows = slice(first, first + height)
-            self._fill(flows[rows], voltage[rows], closed[rows, : len(self.network.branches)])
         buses = interleaved([vm, va, freq])
-        return {
-            "buses": self.buses.block(time, buses, missing=np.isnan(buses)),
-            "branches": self.branches.block(time, flows),
+        missing = np.isnan(buses)
+        blocks = {
+            "buses": self.buses.block(time, buses, missing=missing if missing.any() else None),
             "breakers": self.breakers.block(time, closed),
         }
+        if flows:
+            table = np.empty((len(time), len(self.branches)))
+            # A large grid goes a few rows at a time, which keeps the work in the processor's cache.
+            height = max(_CACHED_VALUES // (len(self.branches) + 1), 1)
+            for first in range(0, len(time), height):
+                rows = slice(first, first + height)
+                self._fill(table[rows], vm[rows], va[rows], closed[rows, : len(self._near) // 2])
+            blocks["branches"] = self.branches.block(time, table)
+        return blocks
 
-    def _fill(self, flows: Array, voltage: Array, closed: Array) -> None:
-        network = self.network
-        table = flows.reshape(*closed.shape, 2, 4)
-        for end, current in enumerate(network.currents(voltage, closed)):
-            table[..., end, 0], table[..., end, 1] = np.abs(current), np.angle(current)
-            table.view(complex)[..., end, 1] = voltage.take(network.ends[end], 1) * current.conj()
+    def _fill(self, flows: Array, vm: Array, va: Array, closed: Array) -> None:
+        voltage = vm * np.exp(1j * va)
+        near = voltage.take(self._near, axis=1)
+        current = self._own * near
+        current += self._mutual * voltage.take(self._far, axis=1)
+        if np.count_nonzero(is_open := closed == 0):
+            # Times zero, not set to it: the signs of its zeros decide an open branch's angle.
+            current[is_open.repeat(2, axis=1)] *= 0.0
+        table = flows.reshape(*near.shape, 4)
+        table[..., 0] = np.abs(current)
+        table[..., 1] = np.arctan2(current.imag.copy(), current.real.copy())
+        table.view(complex)[..., 1] = near * current.conj()

@@ -32,7 +32,7 @@ class Switching:
             Relays(network, RelaySettings(**stream.meta["relays"]), simulation.step)
             for stream in protection
         ]
-        self._names, self._closed = breaker_names(network), Topology(network).closed
+        self._names, self._closed = breaker_names(network), Topology(network).closed.astype(float)
         self._load_buses = np.array([network.bus_index[load.bus] for load in network.loads], int)
         self._drawing = np.array([load.p > 0 for load in network.loads], dtype=bool)
         # For each breaker, when it was meant to move, and why.
@@ -49,7 +49,7 @@ class Switching:
         while not traces or (simulation.steps_taken < last_step and not simulation.collapse):
             horizons = (simulation.steps_taken + relays.horizon() for relays in self._relays)
             traces.append(trace := simulation.advance(min([last_step, *horizons])))
-            dead = trace.vm[:, self._load_buses] == 0
+            dead = trace.vm.take(self._load_buses, axis=1) == 0
             lost.append(simulation.demand.lost(trace.step * simulation.step, dead))
             self._log_breakers(trace)
             if self._relays and len(trace.step):
@@ -76,7 +76,7 @@ class Switching:
             simulation.loads_changed()
 
     def _log_breakers(self, trace: Trace) -> None:
-        if not (trace.closed != self._closed).any():
+        if not np.count_nonzero(trace.closed != self._closed):
             return
         states, step = np.vstack([self._closed, trace.closed]), self._simulation.step
         for row, column in np.argwhere(states[1:] != states[:-1]):

@@ -92,6 +92,8 @@ class Clock(Federate):
         self._recovering = np.zeros(len(targets), dtype=bool)
 
     def step(self, reference: Block) -> dict[str, Block]:
+        if not len(reference):
+            return {}
         clocks, time = self._clocks, reference.delivered
         received = reference.values[:, self._offsets]
         offset, skew, error, adjustment = np.empty((4, *received.shape))

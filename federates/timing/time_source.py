@@ -62,6 +62,8 @@ class TimeSource(Federate):
 
     def step(self) -> Block:
         time, jitter = self.window.times(self.settings.rate), self.settings.jitter
+        if not len(time):
+            return self.reference.empty()
         shape = (len(time), len(self._targets))
         if self.settings.kind == "gps":
             noise = self.random().standard_normal(shape) if jitter else np.zeros(shape)

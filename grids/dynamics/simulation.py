@@ -147,12 +147,13 @@ class Simulation:
         return np.asarray(rotors - wrapped(rotors - terminals) - load_angles(self.network)[buses])
 
     def _calm_steps(self, count: int) -> Trace:
-        times = (self.steps_taken + 1 + np.arange(count)) * self.step
+        times = np.arange(self.steps_taken + 1, self.steps_taken + 1 + count) * self.step
         wander = self._wander.advance(count)
         self._refine(self.steps_taken * self.step, wander[0])
         demand = self.demand.at(times, wander)
         rows = self._integrate(np.full(count, self.step), times, demand)
-        turned = np.diff(self._angles(rows), axis=0, prepend=self._angles(self._latest)[None])
+        angles = np.concatenate([self._angles(self._latest)[None], self._angles(rows)])
+        turned = angles[1:] - angles[:-1]
         return self._accept(rows, self.network.nominal_hz + turned / (2 * np.pi * self.step))
 
     def _eventful_step(self) -> Trace:
@@ -236,7 +237,7 @@ class Simulation:
 
     def _integrate(self, steps: Array, times: Array, demand: Array) -> Array:
         """Return the rows of the steps that the grid survives."""
-        if not self.switchgear.energised.any():
+        if not np.count_nonzero(self.switchgear.energised):
             self.collapse = (float(times[0] - steps[0]), "no generator is left in service")
             return np.empty((0, len(self._watched)))
         rows = self.control.advance(steps, demand, self._watched)
@@ -250,8 +251,8 @@ class Simulation:
                 f"voltage was {voltage.min():.2f} pu, at {weakest.name}",
             )
         for group in self._synchronous:
-            rotors = (self._rotors(rows) - self._rotor_offsets)[:, group]
-            slipped = np.flatnonzero(np.ptp(rotors, axis=1) > np.pi)
+            rotors = (self._rotors(rows) - self._rotor_offsets).take(group, axis=1)
+            slipped = (rotors.max(axis=1) - rotors.min(axis=1) > np.pi).nonzero()[0]
             if len(slipped):
                 angles = rotors[slipped[0]]
                 ahead, behind = (
@@ -260,7 +261,7 @@ class Simulation:
                 cause = f"{ahead.name} lost synchronism: it is 180° ahead of {behind.name}"
                 self.collapse, rows = (float(times[slipped[0]]), cause), rows[: slipped[0]]
         speeds = rows[:, 2 * self._buses + 1 :: len(MACHINE_VARIABLES)]
-        if (away := (np.abs(speeds - 1) > _RUNAWAY) & self._running).any():
+        if np.count_nonzero(away := (np.abs(speeds - 1) > _RUNAWAY) & self._running):
             row, machine = np.argwhere(away)[0]
             cause = f"{self.machines[machine].name} is more than {_RUNAWAY:.0%} off its rated speed"
             self.collapse, rows = (float(times[row]), cause), rows[:row]
@@ -277,10 +278,10 @@ class Simulation:
         count, live = len(rows), self.switchgear.energised
         machines = rows[:, 2 * self._buses :]
         return Trace(
-            np.arange(self.steps_taken - count, self.steps_taken) + 1,
+            np.arange(self.steps_taken - count + 1, self.steps_taken + 1),
             rows[:, : self._buses] * live,
             self._angles(rows),
             np.where(live, freq, np.nan),
             machines.reshape(count, len(self.machines), len(MACHINE_VARIABLES)),
-            np.broadcast_to(self._closed, (count, len(self._closed))),
+            self._closed[None].repeat(count, axis=0),
         )

@@ -45,11 +45,13 @@ class Demand:
 
     def at(self, times: Array, wander: Array | float = 0.0) -> Array:
         """Return a row per time. A step has not yet happened at its own instant."""
+        if not (self._changes or self._oscillations or self._is_altered) and np.ndim(wander) == 2:
+            return np.asarray(self._initial * (1 + wander))
         return np.asarray(self._obeying(self._scheduled(times)) * (1 + wander))
 
     def lost(self, times: Array, dead: Array) -> Array:
         """Return the active power that is wanted and not served, given the loads at dead buses."""
-        if not (dead.any() or self._is_altered):
+        if not (np.count_nonzero(dead) or self._is_altered):
             return np.zeros(len(times))
         wanted = self._scheduled(times)
         served = np.maximum(self._obeying(wanted).real, 0) * ~dead
@@ -57,7 +59,7 @@ class Demand:
 
     @property
     def _is_altered(self) -> bool:
-        return bool(self.commanded.any() or (self.served < 1).any())
+        return bool(np.count_nonzero(self.commanded) or np.count_nonzero(self.served < 1))
 
     def _obeying(self, scheduled: Array) -> Array:
         """A command can switch a load off, and cannot make it generate."""
@@ -67,7 +69,7 @@ class Demand:
         return np.where((power.real < 0) & (self.commanded != 0), 0, power) * self.served
 
     def _scheduled(self, times: Array) -> Array:
-        power = np.tile(self._initial, (len(times), 1))
+        power = self._initial[None].repeat(len(times), axis=0)
         for event in self._changes:
             elapsed = times - event.time
             if (elapsed > 0).any():

@@ -61,6 +61,34 @@ def test_a_spool_becomes_many_row_groups(tmp_path, monkeypatch, late):
     assert len(pd.read_parquet(tmp_path / "a.b.parquet")) == 9000
 
 
+@pytest.mark.parametrize("eager", [False, True])
+def test_flags_and_latency_may_first_appear_in_the_last_block(tmp_path, monkeypatch, eager):
+    monkeypatch.setattr(stream_files, "_BATCH_VALUES", 1)
+    block = random_block(1500, 9, 2, True, True)
+    block.quality[:-1], block.delivered[:-1] = 0, block.time[:-1]
+    spools = Spools(tmp_path, {"a.b": block.stream}, eager=eager)
+    for row in range(1500):
+        spools.append("a.b", packing.encode(block.rows(slice(row, row + 1)), row + 1))
+    spools.finish()
+    assert_pyarrow_reads(tmp_path / "a.b.parquet", block)
+    assert [path.name for path in tmp_path.iterdir()] == ["a.b.parquet"]
+
+
+def test_a_spool_stays_whole_if_its_parquet_file_cannot_be_written(tmp_path, monkeypatch):
+    def full(*arguments):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(stream_files, "_BATCH_VALUES", 1)
+    monkeypatch.setattr(stream_files.parquet.Writer, "columns", full)
+    block = random_block(600, 9, 2, False, False)
+    spools = Spools(tmp_path, {"a.b": block.stream})
+    spools.append("a.b", packing.encode(block, 1))
+    with pytest.raises(OSError, match="No space"):
+        spools.finish()
+    (path,) = tmp_path.iterdir()
+    assert next(stream_files.read_blocks(path)).values.tobytes() == block.values.tobytes()
+
+
 def test_a_column_that_does_not_change_takes_almost_no_room(tmp_path):
     stream = Stream([Channel(f"line{i}.closed") for i in range(50)])
     block = stream.block(np.arange(5000), np.ones((5000, 50)))

@@ -44,7 +44,8 @@ def assert_same(blocks, result):
             assert np.array_equal(getattr(block, part), getattr(stored, part), equal_nan=True), name
 
 
-def test_every_episode_has_the_bits_of_a_run_with_its_seed(tmp_path):
+def test_every_episode_has_the_bits_of_a_run_with_its_seed(tmp_path, monkeypatch):
+    monkeypatch.setattr("federates.grid.ahead._WORTHWHILE", -1)  # a run integrates ahead
     changes = SHORT | {"federates.grid.model_error": "2%"}
     with cosim.Simulation("demo", set=changes, seed=3) as simulation:
         for seed in (3, 4):

@@ -29,7 +29,7 @@ class CompiledEngine:
 
     def __init__(self, system: System, tolerance: float, announce: Announce) -> None:
         self._system, self._announce = system, announce
-        self._announced = False
+        self._announced, self._watched = False, b""
         # Machine code holds bare addresses, so every array that it is given is kept here.
         self._kept: list[Array] = []
         self._bindings = bindings = bind(system)
@@ -52,15 +52,18 @@ class CompiledEngine:
         return {name: int(self._work.status[getattr(layout, name.upper())]) for name in names}
 
     def advance(self, steps: Array, demand: Array, watched: Array) -> Array:
-        steps, demand = np.ascontiguousarray(steps, float), np.ascontiguousarray(demand, complex)
-        watched = np.ascontiguousarray(watched, np.int64)
+        steps, demand = np.asarray(steps, float), np.asarray(demand, complex)
         if demand.shape != (len(steps), self._work.load_count):
             raise ValueError("demand needs a row for each step and a column for each load")
-        if len(watched) and not 0 <= watched.min() <= watched.max() < self._work.size:
-            raise IndexError("a watched variable is not in the system")
+        # ctypes takes bytes for a pointer far more quickly than it finds an array's address.
+        addresses = np.asarray(watched, np.int64).tobytes()
+        if addresses != self._watched:
+            if len(watched) and not 0 <= np.min(watched) <= np.max(watched) < self._work.size:
+                raise IndexError("a watched variable is not in the system")
+            self._watched = addresses
         rows = np.empty((len(steps), len(watched)))
-        inputs = len(steps), steps.ctypes.data, demand.ctypes.data
-        outputs = len(watched), watched.ctypes.data, rows.ctypes.data
+        inputs = len(steps), steps.tobytes(), demand.tobytes()
+        outputs = len(watched), addresses, rows.ctypes.data
         done = self._run(*self._structures, *inputs, *outputs)
         if done == layout.OUT_OF_ROOM:
             raise MemoryError("this grid's matrix is too dense to factorise. Use `engine: andes`.")
