@@ -37,9 +37,11 @@ def attacked(frames: Block, attacks: Sequence[Mapping[str, Any]], seed: int) -> 
     """Return what an `attacker` with these attacks would make of a whole stream."""
     settings = Attacker.Settings.model_validate({"attacks": attacks})
     attacker = Attacker("attacker", settings, Context(seed, float(frames.time[-1])))
-    attacker.inputs["stream"] = [frames.stream]
+    attacker.inputs["stream"], attacker.intercepting = [frames.stream], True
     attacker.setup()
     forged: Block = attacker.step(frames.copy())
+    if attacks and np.array_equal(forged.values, frames.values, equal_nan=True):
+        raise ValueError("these attacks changed nothing, so the trial would be of clean data.")
     return forged
 
 
