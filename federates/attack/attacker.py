@@ -52,11 +52,13 @@ class Attacker(Federate):
 
     def step(self, stream: Block) -> Any:
         written = {"commands": self._commands(stream)} if self._orders else {}
-        angles = stream.values[:, self._angles]
+        angles = stream.values.take(self._angles, axis=1)
         for alter in self._alterations:
             alter(stream)
-        altered = stream.values[:, self._angles]
-        stream.values[:, self._angles] = np.where(altered == angles, angles, wrap_angle(altered))
+        if angles.size:
+            altered = stream.values[:, self._angles]
+            wrapped = np.where(altered == angles, angles, wrap_angle(altered))
+            stream.values[:, self._angles] = wrapped
         if not written:
             return stream
         return written | ({"stream": stream} if self.intercepting else {})

@@ -1,6 +1,7 @@
 """A Kalman filter on the swing model, which lives through changes of topology and of trust."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -27,6 +28,14 @@ class Disturbances:
 
 
 @dataclass(frozen=True)
+class Gap:
+    """What one sample's absent values take from an update."""
+
+    directions: Array  # orthonormal rows: the whitened innovations that they would have decided
+    variance: Array  # that each output keeps for want of them
+
+
+@dataclass(frozen=True)
 class Gain:
     """One measurement update. `whiten` makes its innovations independent and of unit variance."""
 
@@ -35,6 +44,25 @@ class Gain:
     whiten: Array
     covariance: Array
     variance: Array  # of each output
+    all_outputs: Array
+
+    def without(self, gaps: Array) -> dict[int, Gap]:
+        """Return a gap for each row of this mask of the used outputs that has any.
+
+        An absent value is taken to be what the others make most likely. That projects the whitened
+        innovations off its column of `whiten`, which gives the Kalman update by the others alone.
+        """
+        found = {}
+        for row in np.flatnonzero(gaps.any(axis=1)).tolist():
+            columns, moves = (table[gaps[row]] for table in self._responses)
+            inverse_root = np.linalg.inv(np.linalg.cholesky(columns @ columns.T))
+            found[row] = Gap(inverse_root @ columns, ((inverse_root @ moves) ** 2).sum(axis=0))
+        return found
+
+    @cached_property
+    def _responses(self) -> tuple[Array, Array]:
+        """A row for each used output: how it moves the whitened innovations, and the estimate."""
+        return self.whiten.T.copy(), self.whiten.T @ (self.all_outputs @ self.gain).T
 
 
 class Plant:
@@ -73,7 +101,7 @@ class Plant:
         half = whiten @ cross
         after = (covariance + covariance.T) / 2 - half.T @ half
         variance = np.maximum((self.outputs @ after * self.outputs).sum(axis=1), 0)
-        return Gain(half.T, outputs, whiten, after, variance)
+        return Gain(half.T, outputs, whiten, after, variance, self.outputs)
 
     def steady(self, used: Array) -> Gain:
         """Solve the Riccati equation by doubling, which needs no output to be observable."""
@@ -128,10 +156,13 @@ class KalmanFilter:
         nothing = np.zeros(len(plant.outputs), dtype=bool)
         self._covariance, self._unsettled = plant.steady(nothing).covariance, _SETTLING
 
-    def run(self, values: Array, used: Array) -> tuple[Array, Array]:
+    def run(self, values: Array, used: Array, gaps: Array | None = None) -> tuple[Array, Array]:
         """Filter rows of outputs, as changes from the model's offset, reading only those `used`.
 
         Return the estimated outputs and their variances, which are scaled by the surprise.
+
+        `gaps` marks values that are absent although their output is used. Such a sample gets the
+        best update that its prior allows, but the later ones have the gain of a filter with no gap.
         """
         plant, values = self.plant, values[:, used]
         if used.tobytes() != self._used and self._covariance is not None:
@@ -149,11 +180,14 @@ class KalmanFilter:
             else:
                 update, rows = plant.steady(used), slice(start, len(values))
             self._covariance, variances[rows] = update.covariance, update.variance
-            states[rows], surprises[rows] = self._advance(update, values[rows])
+            absent = {} if gaps is None else update.without(gaps[rows][:, used])
+            states[rows], surprises[rows] = self._advance(update, values[rows], absent)
+            for row, gap in absent.items():
+                variances[start + row] += gap.variance
             start = rows.stop
         return states @ plant.outputs.T, variances * surprises[:, None]
 
-    def _advance(self, update: Gain, values: Array) -> tuple[Array, Array]:
+    def _advance(self, update: Gain, values: Array, gaps: dict[int, Gap]) -> tuple[Array, Array]:
         plant, count = self.plant, len(update.outputs)
         seen, values = update.outputs @ plant.transition, values - update.outputs @ plant.drift
         # One product a sample gives the prediction and the normalised innovations.
@@ -161,10 +195,14 @@ class KalmanFilter:
         rows = np.hstack([np.tile(plant.drift, (len(values), 1)), values @ update.whiten.T])
         fading, surprises = np.exp(-plant.step / _SURPRISE_MEMORY), []
         size, slow = len(self.state), len(self.state) - len(plant.slow)
-        for row in rows:
+        for number, row in enumerate(rows):
             row += stacked @ self.state
             self.state, innovation = row[:size], row[size:]
-            self._surprise = max(innovation @ innovation / (count or 1), fading * self._surprise, 1)
+            known = count
+            if gap := gaps.get(number):
+                innovation -= gap.directions @ innovation @ gap.directions
+                known -= len(gap.directions)
+            self._surprise = max(innovation @ innovation / (known or 1), fading * self._surprise, 1)
             correction = update.gain @ innovation
             if self._cautious:
                 correction[slow:] /= self._surprise

@@ -51,7 +51,8 @@ class Observer:
 
     `noise` is the standard deviation of each output's measurement, or NaN if it has none. `exact`
     says that the grid is this very model. With a `cut`, surrogates stand in for absent
-    measurements, except for `suspend` seconds after switching.
+    measurements, except for `suspend` seconds after switching. A measurement that has been absent
+    for no more than `bridge` seconds is left out of its samples, and does not change the gain.
 
     The uncertainty always comes from the trusted-only filter with load states: its variance, scaled
     up while its innovations are larger than it expects, plus the squared distance to its estimate.
@@ -69,6 +70,7 @@ class Observer:
         load_states: bool = True,
         cut: Cut | None = None,
         suspend: float = 5.0,
+        bridge: float = 0.0,
     ) -> None:
         self.model = model
         self._step, self._cut, self._suspend = step, cut, round(suspend / step)
@@ -84,6 +86,7 @@ class Observer:
         self._filters = [KalmanFilter(plant, cautious=not exact) for plant in plants]
         self._distrusted = np.zeros(1, dtype=bool)
         self._latest, self._suspended = b"", 0
+        self._bridge, self._absent_for = round(bridge / step), np.zeros(len(noise))
 
     def rebuild(self, closed: Array) -> tuple[list[Plant], Clusters | None, Array]:
         """Return a topology's plants and cluster tree, and the outputs that are in that tree."""
@@ -107,6 +110,8 @@ class Observer:
         """
         estimate = Estimate(*np.empty((3, *values.shape)))
         usable = np.isfinite(values) & self._measured
+        gaps = self._gaps(usable, distrusted) if self._bridge else None
+        usable = usable if gaps is None else usable | gaps
         conditions = np.hstack([usable, closed, distrusted])
         changed = np.flatnonzero((conditions[1:] != conditions[:-1]).any(axis=1)) + 1
         for start, end in pairwise([0, *changed.tolist(), len(values)] if len(values) else []):
@@ -122,9 +127,21 @@ class Observer:
             for rows, substitute in ((slice(start, resumed), False), (slice(resumed, end), True)):
                 if rows.stop > rows.start:
                     _, matrix, covered = self._completion(*key)
-                    parts = self._filter(values[rows], trusted, matrix, covered & substitute)
+                    absent = None if gaps is None else gaps[rows] & trusted
+                    parts = self._filter(
+                        values[rows], trusted, matrix, covered & substitute, absent
+                    )
                     estimate.values[rows], estimate.uncertainty[rows], estimate.status[rows] = parts
         return estimate
+
+    def _gaps(self, usable: Array, distrusted: Array) -> Array:
+        """Return the absent values that are bridged. A change of trust ends every bridge."""
+        gaps, before = np.empty_like(usable), self._distrusted
+        for row, (present, doubted) in enumerate(zip(usable, distrusted, strict=True)):
+            waited = self._absent_for + (self._bridge + 1 if (doubted != before).any() else 1)
+            self._absent_for, before = np.where(present, 0, waited), doubted
+            gaps[row] = self._absent_for <= self._bridge
+        return np.asarray(gaps & ~usable & self._measured)
 
     def _follow(self, closed: Array, distrusted: Array) -> None:
         if (closed != self.model.topology.closed).any():
@@ -151,24 +168,31 @@ class Observer:
         return labels, matrix, covered & ~trusted
 
     def _filter(
-        self, values: Array, trusted: Array, surrogates: Array, substituted: Array
+        self,
+        values: Array,
+        trusted: Array,
+        surrogates: Array,
+        substituted: Array,
+        gaps: Array | None,
     ) -> tuple[Array, Array, Array]:
         model = self.model
-        changes = np.where(trusted, values - model.offset, 0.0)
-        best, variance = self._filters[0].run(changes, trusted)
+        present = trusted if gaps is None else trusted & ~gaps
+        changes = np.where(present, values - model.offset, 0.0)
+        best, variance = self._filters[0].run(changes, trusted, gaps)
         own = best
         if len(self._filters) > 1:
             # Members move together about where the topology lets them rest, not about the offset.
             rest = self._filters[1].plant.outputs @ self._filters[1].plant.rest
-            completed = rest + (changes - rest) @ surrogates.T
+            members = changes if gaps is None else np.where(gaps, best, changes)
+            completed = rest + (members - rest) @ surrogates.T
             changes[:, substituted] = completed[:, substituted]
-            own = self._filters[1].run(changes, trusted | substituted)[0]
+            own = self._filters[1].run(changes, trusted | substituted, gaps)[0]
         uncertainty = np.sqrt(variance + (own - best) ** 2)
         watched = np.zeros(len(model.topology.islands), dtype=bool)
         watched[model.output_buses[trusted]] = True
         unknown = ~model.topology.observable(watched)[model.output_buses]
         status = np.select(
-            [unknown, trusted, substituted],
+            [unknown, present, substituted],
             [Status.UNKNOWN, Status.MEASURED, Status.SUBSTITUTED],
             Status.INFERRED,
         )

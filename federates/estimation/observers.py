@@ -26,6 +26,9 @@ class _Observing(Estimator):
         load_spread: Fraction = Field(
             0.1, ge=1e-3, le=1, description="How far loads are expected to move, relative to size"
         )
+        bridge: Seconds = Field(
+            0.0, ge=0, description="Gaps up to this long keep the steady gain, which is far quicker"
+        )
 
     def options(self) -> dict[str, Any]:
         """Return the arguments of `Observer` that tell this estimator from the others."""
@@ -56,6 +59,7 @@ class _Observing(Estimator):
             self._readings.noise,
             load_spread=self.settings.load_spread,
             exact="swing" in meta and not meta.get("model_error"),
+            bridge=self.settings.bridge,
             **self.options(),
         )
 

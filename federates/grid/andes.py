@@ -220,7 +220,8 @@ class AndesGrid(Federate):
         if self._steps_per_sample > 1:
             sampled = trace.step % self._steps_per_sample == 0
             trace, lost = trace.rows(sampled), lost[sampled]
-        return self._blocks(trace, lost) if len(trace.step) else {}
+        wanted = len(trace.step) and not self._unread.issuperset(self.outputs)
+        return self._blocks(trace, lost) if wanted else {}
 
     def close(self) -> None:
         if hasattr(self, "_ahead"):  # `start` may have failed

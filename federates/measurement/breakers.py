@@ -31,6 +31,7 @@ class ReportedBreakers:
     def closed(self, block: Block) -> Array:
         """Return a column per part: 1 where it is closed, 0 where open and NaN where unknown."""
         values = block.usable
-        states = np.fmax(values[:, self._columns[0]], values[:, self._columns[1]])
-        states[:, self._unreported] = self.initial[self._unreported]
+        states: Array = np.fmax(*(values.take(columns, axis=1) for columns in self._columns))
+        if len(self._unreported):
+            states[:, self._unreported] = self.initial[self._unreported]
         return np.where(np.isnan(states), np.nan, states > 0.5)

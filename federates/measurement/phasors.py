@@ -105,7 +105,10 @@ class Phasors:
 
     def decode(self, values: Array) -> Array:
         """Like `read`, for a table of the stream's values."""
-        magnitude, angle = values[..., self.magnitude_columns], values[..., self.angle_columns]
+        magnitude, angle = (
+            values.take(self.magnitude_columns, -1),
+            values.take(self.angle_columns, -1),
+        )
         return np.asarray(magnitude * np.exp(1j * angle))
 
     def equations(self, frames: Block) -> tuple[Array, Array]:

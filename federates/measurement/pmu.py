@@ -106,29 +106,35 @@ class Pmu(Federate):
         rocof = self._rocof(freq) if rocof is None else rocof + self._rocof(freq - frames.freq)
         tables = [np.abs(voltage), np.angle(voltage), freq, rocof]
         tables += [np.abs(current), np.angle(current), frames.closed]
-        values = np.hstack(tables)[:, self._order]
-        quality = frames.flags[:, self._channel_pmus]
-        missing = np.isnan(values) | self._errors.omitted(len(values))[:, self._channel_pmus]
+        values = np.concatenate(tables, axis=1).take(self._order, axis=1)
+        flagged, missing = np.count_nonzero(frames.flags), np.isnan(values)
+        quality = frames.flags.take(self._channel_pmus, axis=1) if flagged else 0
+        if np.count_nonzero(omitted := self._errors.omitted(len(values))):
+            missing |= omitted.take(self._channel_pmus, axis=1)
         return self.frames.block(
             frames.time, values, quality, delivered=frames.delivered, missing=missing
         )
 
     def _due(self, time: Array) -> Array:
         ticks = time * self._rate
-        return np.flatnonzero(np.abs(ticks - np.round(ticks)) < 1e-6)
+        return (np.abs(ticks - np.rint(ticks)) < 1e-6).nonzero()[0]
 
     def _sample(
         self, buses: Block, branches: Block, breakers: Block, offset: Block, rows: Array
     ) -> _Samples:
+        def taken(block: Block, columns: Array) -> Array:
+            values = block.values if len(rows) == len(block) else block.values[rows]
+            return values.take(columns, axis=1)
+
         time = buses.time[rows]
         error, skew, flags = self._clock(offset, time)
         turn = 2 * np.pi * self._nominal_hz * error
-        vm, va, freq = (buses.values[np.ix_(rows, columns)] for columns in self._bus_columns)
+        vm, va, freq = (taken(buses, columns) for columns in self._bus_columns)
         current, closed = np.empty((len(rows), 0), complex), np.empty((len(rows), 0))
         if len(self._terminal_pmus):
-            im, ia = (branches.values[np.ix_(rows, columns)] for columns in self._current_columns)
-            current = im * np.exp(1j * (ia - turn[:, self._terminal_pmus]))
-            closed = breakers.values[np.ix_(rows, self._breaker_columns)]
+            im, ia = (taken(branches, columns) for columns in self._current_columns)
+            current = im * np.exp(1j * (ia - turn.take(self._terminal_pmus, axis=1)))
+            closed = taken(breakers, self._breaker_columns)
         voltage, delivered = vm * np.exp(1j * (va - turn)), buses.delivered[rows]
         return _Samples(time, delivered, voltage, current, freq * (1 - skew), closed, flags)
 
@@ -255,16 +261,17 @@ class Pmu(Federate):
             zeros = np.zeros((len(time), len(self._targets)))
             return zeros, zeros, zeros.astype(np.uint16)
         held = self._hold.at(offset, time)
-        values, columns = np.nan_to_num(held.values), self._offset_columns
-        skew = values[:, self._skew_columns] * self._has_skew
-        age = np.where(np.isfinite(held.time), time - held.time, 0.0)
-        flags = held.quality[:, columns]
-        flags = np.where(held.missing[:, columns], np.uint16(Quality.UNSYNCHRONISED), flags)
-        return values[:, columns] + skew * age[:, None], skew, flags
+        values, columns, age = held.values, self._offset_columns, time - held.time
+        flags = held.quality.take(columns, axis=1)
+        if np.count_nonzero(held.quality):
+            values, age = np.nan_to_num(values), np.where(np.isfinite(age), age, 0.0)
+            flags = np.where(held.missing[:, columns], np.uint16(Quality.UNSYNCHRONISED), flags)
+        skew = values.take(self._skew_columns, axis=1) * self._has_skew
+        return values.take(columns, axis=1) + skew * age[:, None], skew, flags
 
     def _rocof(self, freq: Array) -> Array:
         if not len(freq):
             return freq
         previous = freq[:1] if self._last_freq is None else self._last_freq
         self._last_freq = freq[-1:]
-        return np.diff(freq, axis=0, prepend=previous) * self._rate
+        return np.asarray((freq - np.concatenate([previous, freq[:-1]])) * self._rate)

@@ -173,8 +173,8 @@ class PmuErrors:
         if levels.frequency_step:
             freq = np.round(freq / levels.frequency_step) * levels.frequency_step
         # A glitch is a slip of the time stamp, so it turns every phasor and spares the frequency.
-        if (jump := _LARGEST_GLITCH * self._glitches.draw(len(freq))).any():
-            turn = np.exp(1j * jump)
+        if np.count_nonzero(marks := self._glitches.draw(len(freq))):
+            turn = np.exp(1j * (_LARGEST_GLITCH * marks))
             voltage, current = voltage * turn, current * turn[:, self._terminal_pmus]
         return voltage, current, freq
 

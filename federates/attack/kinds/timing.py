@@ -40,6 +40,8 @@ class _Shift(Attack):
 
         def alter(block: Block) -> None:
             nonlocal reached, strayed
+            if not len(block):
+                return
             share = self._share(block.time - self.start)[:, None]
             if not share.any():
                 return
