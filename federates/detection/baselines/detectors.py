@@ -90,4 +90,4 @@ class PmuForest(Learner):
 def _features(spans: Sequence[Changes], frames: Block, times: Array) -> Array:
     """Return a table shaped (times, PMUs, features)."""
     parts = [part for span in spans for part in np.broadcast_arrays(*span.follow(frames, times))]
-    return np.abs(np.concatenate(parts, axis=1)).transpose(0, 2, 1)
+    return np.asarray(np.abs(np.concatenate(parts, axis=1)).transpose(0, 2, 1))
