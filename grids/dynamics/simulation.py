@@ -20,6 +20,7 @@ JUMP = 1e-4
 _SAME_TIME = 1e-9
 # pu of speed. The models assume nearly nominal frequency, and mean nothing this far from it.
 _RUNAWAY = 0.5
+_LONG_GRID = np.radians(135)  # between its rotors at the start
 MACHINE_VARIABLES = ("delta", "omega", "Pe", "tm")
 
 
@@ -141,10 +142,15 @@ class Simulation:
         return rows[..., 2 * self._buses :: len(MACHINE_VARIABLES)]
 
     def _offsets(self, row: Array) -> Array:
-        """Return what vector groups and whole turns add to each rotor's initial angle."""
+        """Return what vector groups and whole turns add to each rotor's initial angle.
+
+        The ends of a long grid can be 180° apart in a steady state, so there it is the whole angle.
+        """
         buses = [self.network.bus_index[machine.bus] for machine in self.machines]
         rotors, terminals = self._rotors(row), self._angles(row)[buses]
-        return np.asarray(rotors - wrapped(rotors - terminals) - load_angles(self.network)[buses])
+        angles = wrapped(rotors - terminals) + load_angles(self.network)[buses]
+        long = len(angles) and np.ptp(angles) > _LONG_GRID
+        return np.asarray(rotors if long else rotors - angles)
 
     def _calm_steps(self, count: int) -> Trace:
         times = np.arange(self.steps_taken + 1, self.steps_taken + 1 + count) * self.step

@@ -158,3 +158,28 @@ def test_a_compensator_holds_its_bus_with_a_slope_of_one_over_k(tmp_path):
     v, q = integrator.advance(np.full(400, 0.02), np.zeros((400, 0), complex), watched)[-1]
     assert q / v**2 * 100 / RATING - first == pytest.approx(20 * (before - v), rel=1e-4)
     assert 0.005 < before - v < 0.01
+
+
+def test_a_long_grid_whose_ends_start_over_half_a_turn_apart_is_in_step(run, tmp_path):
+    buses = range(1, 9)
+    raw = [
+        "0,100,33,0,1,60",
+        "",
+        "",
+        *(f"{k},'B',110,{2 + (k == 8)}" for k in buses),
+        "0",
+        "0",
+        "0",
+    ]
+    raw += [f"{k},'1',{100 * (k == 1)},0,999,-999,1.0,0,500,0,0.2" for k in buses] + ["0"]
+    raw += [f"{k},{k + 1},'1',0,0.5" for k in buses[:-1]] + ["0", "Q", ""]
+    (tmp_path / "long.raw").write_text("\n".join(raw))
+    (tmp_path / "long.dyr").write_text("".join(f"{k} 'GENCLS' 1 4 10 /\n" for k in buses))
+    grid = {"use": "andes", "case": f"{tmp_path}/long.raw", "dynamics": f"{tmp_path}/long.dyr"}
+    fault = {"at": 0.5, "fault": {"bus": 4, "duration": 0.05}}
+    result = run({"duration": 3, "federates": {"grid": grid | {"events": [fault]}}})
+    assert result.status == "completed"
+    assert np.ptp(result["grid.machines"].filter(like="delta").iloc[0]) > np.radians(200)
+    cut = {"at": 0.5, "fault": {"bus": 4, "duration": 2.4}}
+    result = run({"duration": 3, "federates": {"grid": grid | {"events": [cut]}}})
+    assert "lost synchronism" in result.summary["cause"]
