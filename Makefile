@@ -4,8 +4,8 @@ BIN := $(VENV)/bin
 
 .PHONY: run test lint bench docs lock lowest wheels
 
-run: $(VENV)/.runtime  ## Play the demo and write its report
-	$(BIN)/cosim run
+run: $(VENV)/.runtime  ## Play the demo under field conditions, and write its report
+	$(BIN)/cosim run field
 
 test: lint  ## Run every check
 	$(BIN)/pytest -n 2 --dist worksteal

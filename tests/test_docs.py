@@ -25,6 +25,7 @@ SHORTER = {
     "coordinated-field-impact": "--set duration=8",
     "coordinated-impact": "--set duration=25",
     "agc-ranking": "--set federates.lstm.epochs=5",
+    "field-detectors": "--set duration=20",
     "spoof-size": "--set duration=60",
 }
 
