@@ -4,11 +4,18 @@ PyArrow's writer spends tens of microseconds on each column of each row group. A
 36,000 columns, and writing them took longer than simulating them. Numbers need little of the
 format: a column is one uncompressed page, or a dictionary of one value where it does not change.
 The field numbers below are those of the format's `parquet.thrift`.
+
+PyArrow also reads a whole footer at once, at most of a kilobyte for each column of each row group,
+so its memory grows with the length of a run. Just ahead of the footer, where other readers do not
+look, is therefore an index for `Reader`: each column's place in each row group as two int64, a JSON
+text with the groups' sizes and the flags' names, that text's length as uint32, and `CSI1`.
 """
 
+import json
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
+from io import SEEK_END, FileIO
 from typing import BinaryIO
 
 import numpy as np
@@ -21,6 +28,8 @@ _INT32, _DOUBLE, _UINT_16, _REQUIRED, _UNCOMPRESSED = 1, 5, 12, 0, 0
 _PLAIN, _RLE, _RLE_DICTIONARY = 0, 3, 8
 _DATA_PAGE, _DICTIONARY_PAGE = 0, 2
 _END = b"\0"
+_INDEX_MAGIC, _TRAILER = b"CSI1", struct.Struct("<I4s")
+_CREATOR = b"\x18\x0agrid-cosim\0"  # the last field of the footer, and its end
 
 
 class Writer:
@@ -60,9 +69,17 @@ class Writer:
         numbers: Sequence[str],
         flags: Sequence[str],
         groups: Sequence[tuple[int, Array]],
-        metadata: Mapping[str, str],
+        metadata: tuple[str, str],
     ) -> None:
-        """Write the footer. A group is its count of rows, with the place of each column."""
+        """Write the index and the footer, with one key and its value.
+
+        A group is its count of rows, with the place of each column.
+        """
+        key, value = metadata
+        self._file.writelines(places.astype("<i8").tobytes() for _, places in groups)
+        sizes = {"numbers": len(numbers), "value": len(value.encode())}
+        index = json.dumps(sizes | {"rows": [rows for rows, _ in groups], "flags": flags}).encode()
+        self._file.write(index + _TRAILER.pack(len(index), _INDEX_MAGIC))
         names = [list(map(_text, numbers)), list(map(_text, flags))]
         root = _field(4, _TEXT) + _text("schema") + _int(len(numbers) + len(flags)) + _END
         number, flag = (_int(k) + _int(_REQUIRED, 2) + _field(1, _TEXT) for k in (_DOUBLE, _INT32))
@@ -70,13 +87,66 @@ class Writer:
         schema = [root, *(number + name + _END for name in names[0])]
         schema += [flag + name + unsigned for name in names[1]]
         text, write = _field(1, _TEXT), self._file.write
-        pairs = [text + _text(key) + text + _text(value) + _END for key, value in metadata.items()]
+        pairs = [text + _text(key) + text + _text(value) + _END]
         size = write(_int(1) + _field(1, _LIST) + _list(_STRUCT, schema))
         size += write(_long(sum(rows for rows, _ in groups)))
         size += write(_field(1, _LIST) + _list_head(_STRUCT, len(groups)))
         size += sum(write(_row_group(rows, places, names)) for rows, places in groups)
-        size += write(_field(1, _LIST) + _list(_STRUCT, pairs) + text + _text("grid-cosim") + _END)
-        write(struct.pack("<I", size) + _MAGIC)
+        size += write(_field(1, _LIST) + _list(_STRUCT, pairs) + _CREATOR)
+        write(_TRAILER.pack(size, _MAGIC))
+
+
+class Reader:
+    """Reads a file of `Writer`'s by its index. Raises `NoIndex` for any other file."""
+
+    def __init__(self, file: FileIO) -> None:
+        self._file = file
+        try:
+            end = self._size = file.seek(0, SEEK_END)
+            footer, magic = _TRAILER.unpack(self._bytes(end := end - _TRAILER.size, _TRAILER.size))
+            ours = magic == _MAGIC and self._bytes(end - len(_CREATOR), len(_CREATOR)) == _CREATOR
+            self._value_end, end = end - len(_CREATOR) - len(_END), end - footer - _TRAILER.size
+            length, magic = _TRAILER.unpack(self._bytes(end, _TRAILER.size))
+            if not ours or magic != _INDEX_MAGIC:
+                raise NoIndex
+            index = json.loads(self._bytes(end - length, length))
+            self.rows: list[int] = [int(rows) for rows in index["rows"]]
+            self.flags: list[str] = list(index["flags"])
+            self.numbers, self._value_size = int(index["numbers"]), int(index["value"])
+        except (ValueError, LookupError, TypeError) as error:
+            raise NoIndex from error
+        self._stride = 16 * (self.numbers + len(self.flags))
+        self._start = end - length - self._stride * len(self.rows)
+
+    def value(self) -> bytes:
+        """Return the value of the file's one key."""
+        return self._bytes(self._value_end - self._value_size, self._value_size)
+
+    def columns(self, group: int, columns: Array, *, flags: bool = False) -> Array:
+        """Return a row for each of these columns of the numbers, or of the flags."""
+        kind, dtype = (_INT32, np.dtype("<i4")) if flags else (_DOUBLE, np.dtype("<f8"))
+        index = np.frombuffer(self._bytes(self._start + group * self._stride, self._stride), "<i8")
+        rows, places = self.rows[group], index.reshape(-1, 2)[columns + flags * self.numbers]
+        heads = [len(_layout(kind, dtype.itemsize, rows, same)[0]) for same in (False, True)]
+        table, file = np.empty((len(columns), rows), dtype), self._file
+        for column, (offset, constant) in zip(table, places.tolist(), strict=True):
+            file.seek(offset + heads[bool(constant)])
+            stored = column[:1] if constant else column
+            if file.readinto(stored) != stored.nbytes:
+                raise ValueError("the file's index is damaged")
+            if constant:
+                column[:] = column[0]
+        return table
+
+    def _bytes(self, start: int, size: int) -> bytes:
+        if not 0 <= start <= start + size <= self._size:
+            raise ValueError("the file's index is damaged")
+        self._file.seek(start)
+        return self._file.read(size)
+
+
+class NoIndex(Exception):
+    """The file is from an earlier release or another program, or it is not whole."""
 
 
 def _row_group(rows: int, places: Array, names: Sequence[Sequence[bytes]]) -> bytes:

@@ -8,11 +8,11 @@ JSON that describes the stream, followed by blocks as `cosim.formats.packing` pa
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from io import FileIO
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
-import pyarrow.parquet as pq
 
 from cosim.formats import packing, parquet
 from cosim.formats.packing import Stack
@@ -64,7 +64,7 @@ class Draft:
             ["time", *names, *["delivered"] * self._late],
             [names[column] + QUALITY_SUFFIX for column in flagged],
             self._groups,
-            {_METADATA_KEY.decode(): description},
+            (_METADATA_KEY.decode(), description),
         )
         self._file.close()
         self._draft.replace(self._path)
@@ -165,6 +165,10 @@ def read_description(path: Path) -> Stream:
     if path.suffix == ".spool":
         with path.open("rb") as file:
             return Stream.from_json(json.loads(file.readline()))
+    with FileIO(path) as raw, suppress(parquet.NoIndex):
+        return Stream.from_json(json.loads(parquet.Reader(raw).value()))
+    import pyarrow.parquet as pq
+
     return Stream.from_json(json.loads(pq.read_schema(path).metadata[_METADATA_KEY]))
 
 
@@ -177,6 +181,34 @@ def read_blocks(path: Path, channels: Sequence[str] | None = None) -> Iterator[B
         for b in map(Block.join, _batched(spooled(path, whole), rows_per_batch(len(whole)))):
             yield Block(stream, b.time, b.values[:, columns], b.quality[:, columns], b.delivered)
         return
+    with FileIO(path) as raw:
+        try:
+            reader = parquet.Reader(raw)
+        except parquet.NoIndex:
+            yield from _read_with_pyarrow(path, stream)
+        else:
+            yield from _read_by_index(reader, stream, columns, len(whole))
+
+
+def _read_by_index(
+    reader: parquet.Reader, stream: Stream, columns: Array, channels: int
+) -> Iterator[Block]:
+    positions = {name: position for position, name in enumerate(reader.flags)}
+    stored = np.array([positions.get(name + QUALITY_SUFFIX, -1) for name in stream.names], int)
+    flagged = np.flatnonzero(stored >= 0)
+    times = np.array([0, reader.numbers - 1 if reader.numbers > 1 + channels else 0])
+    for group, rows in enumerate(reader.rows):
+        time, delivered = reader.columns(group, times)
+        values = reader.columns(group, 1 + columns).T.copy()
+        quality = np.zeros((rows, len(stream)), np.uint16)
+        if len(flagged):
+            quality[:, flagged] = reader.columns(group, stored[flagged], flags=True).T
+        yield Block(stream, time, values, quality, delivered)
+
+
+def _read_with_pyarrow(path: Path, stream: Stream) -> Iterator[Block]:
+    import pyarrow.parquet as pq
+
     with pq.ParquetFile(path) as file:
         present = set(file.schema_arrow.names)
         flags = {i: f"{name}{QUALITY_SUFFIX}" for i, name in enumerate(stream.names)}

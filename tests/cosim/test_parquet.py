@@ -36,6 +36,18 @@ def assert_pyarrow_reads(path, block):
         found = table[name].to_numpy()
         assert found.dtype == column.dtype and found.tobytes() == column.tobytes()
     assert stream_files.read_description(path).to_json() == block.stream.to_json()
+    # Our own reader goes by the index. A file that another program has rewritten has none.
+    pq.write_table(
+        table.replace_schema_metadata(pq.read_metadata(path).metadata), path.parent / "x"
+    )
+    for file, chosen in ((path, None), (path, names[::-2]), (path.parent / "x", names[::-2])):
+        columns = block.stream.index(chosen or names)
+        empty = block.stream.take(columns).empty()
+        read = Block.join([empty, *stream_files.read_blocks(file, chosen)])
+        assert read.values.tobytes() == block.values[:, columns].tobytes()
+        assert np.array_equal(read.quality, block.quality[:, columns])
+        assert np.array_equal([read.time, read.delivered], [block.time, block.delivered])
+    (path.parent / "x").unlink()
 
 
 @given(st.integers(0, 70), st.integers(1, 150), st.integers(0, 99), st.booleans(), st.booleans())
