@@ -1,13 +1,16 @@
 """The attacker, which carries out any number of attacks on one stream."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cosim import Block, Channel, Federate, Field, Input, Output, SettingError, Stream
-from cosim.streams import wrap_angle
+from cosim.errors import ContractError
+from cosim.streams import TIME_TOLERANCE, wrap_angle
 from federates.attack.base import Alteration, Attack, Commanding, Orders, Site
-from federates.attack.choice import AnyAttack
+from federates.attack.choice import AnyAttack, is_bundled
 from federates.attack.footprint import traced
 
 
@@ -32,23 +35,27 @@ class Attacker(Federate):
 
     def setup(self) -> None:
         self._alterations: list[Alteration] = []
-        self._orders: list[tuple[Attack, Orders]] = []
+        self._orders: list[tuple[Attack, Orders, dict[str, list[float | None]]]] = []
         entries = self.summary.setdefault("attack_entries", [])
         for position, attack in enumerate(self.settings.attacks):
             with self.checking(f"attacks[{position}]"):
                 kind = getattr(attack, "kind", "").rpartition(":")[2]
                 entries.append({"kind": kind, "start": attack.start})
                 if isinstance(attack, Commanding):
-                    self._command(attack, entries[-1])
+                    self._command(attack, position, entries[-1])
                 else:
                     self._alter(attack, position, entries[-1])
             if attack.start > self.context.duration:
                 self.notes.append(f"attacks[{position}] starts after the run has ended.")
         wrapped = bool(self.stream.meta.get("wrapped"))
         self._angles = np.flatnonzero([wrapped and c.unit == "rad" for c in self.stream.channels])
-        if names := dict.fromkeys(name for _, orders in self._orders for name in orders.channels):
+        if names := dict.fromkeys(
+            name for _, orders, _ in self._orders for name in orders.channels
+        ):
             units = ["" if name.endswith(".closed") else "pu" for name in names]
             self.commands = Stream(list(map(Channel, names, units)))
+        self._orders.sort(key=lambda order: order[0].start)
+        self._sent = np.full(len(names), np.nan)
 
     def step(self, stream: Block) -> Any:
         written = {"commands": self._commands(stream)} if self._orders else {}
@@ -68,28 +75,60 @@ class Attacker(Federate):
             raise SettingError("kind", "for this, the attacker needs a stream to `intercept`.")
         site = Site(self.stream, attack.locate(self.stream), self.random(str(position)))
         alter = attack.prepare(site)
+        if not is_bundled(attack):
+            alter = _in_place(alter)
+            # It may reach beyond its target, as a = H c does.
+            site = replace(site, columns=np.arange(len(self.stream)))
         # The labels say all about a lone attack. Several must be told apart.
         if len(self.settings.attacks) > 1:
             alter = traced(alter, site, entry.setdefault("altered", {}))
         self._alterations.append(alter)
 
-    def _command(self, attack: Commanding, entry: dict[str, Any]) -> None:
+    def _command(self, attack: Commanding, position: int, entry: dict[str, Any]) -> None:
         if attack.channels:
             raise SettingError("channels", "this attack sends commands, and alters no channel.")
         orders = attack.orders(self.context.grid or Stream(), self.stream)
-        self._orders.append((attack, orders))
-        span = [attack.start, attack.duration and attack.start + attack.duration]
-        entry["altered"] = {name.partition(".")[0]: span for name in orders.channels}
+        self._orders.append((attack, orders, entry.setdefault("altered", {})))
+        exchange, duration = self.context.exchange, self.context.duration
+        first = exchange * max(math.ceil(attack.start / exchange - TIME_TOLERANCE), 1)
+        heard = first < duration - TIME_TOLERANCE and len(attack.active(np.array([first])))
+        if not heard and attack.start <= duration:
+            self.notes.append(
+                f"attacks[{position}] does nothing, because the grid takes commands only every "
+                f"{exchange:g} s, and not once while it lasts. Shorten `exchange`."
+            )
 
     def _commands(self, seen: Block) -> Block:
-        """Set-points of several attacks add up. For a breaker, the last one listed counts."""
+        """Set-points of several attacks add up. For a breaker, the one that began last counts."""
         now, values = self.window.end, np.full(len(self.commands), np.nan)
-        for attack, orders in self._orders:
-            value = orders.value(seen, len(attack.active(np.array([now]))) > 0)
-            for name, column in zip(
-                orders.channels, self.commands.index(orders.channels), strict=True
-            ):
-                if not np.isnan(value):
-                    adds = not name.endswith(".closed")
-                    values[column] = value + adds * np.nan_to_num(values[column])
-        return self.commands.block(now, values, missing=np.isnan(values))
+        fresh = np.zeros(len(values), dtype=bool)
+        for attack, orders, spans in self._orders:
+            on = len(attack.active(np.array([now]))) > 0
+            if np.isnan(value := orders.value(seen, on)):
+                continue
+            for name in dict.fromkeys(orders.channels):
+                (column,), target = self.commands.index([name]), name.partition(".")[0]
+                is_breaker = name.endswith(".closed")
+                values[column] = value + (not is_breaker) * np.nan_to_num(values[column])
+                if on and target not in spans:
+                    spans[target], fresh[column] = [now, None], is_breaker
+                elif not on and target in spans and spans[target][1] is None:
+                    spans[target][1] = now
+        # The grid acts on a change, so a breaker's last command is repeated by way of its opposite.
+        repeated = fresh & (values == self._sent)
+        rows = np.array([np.where(repeated, 1 - values, np.nan)] * int(repeated.any()) + [values])
+        self._sent = np.where(np.isnan(values), self._sent, values)
+        return self.commands.block(np.full(len(rows), now), rows, missing=np.isnan(rows))
+
+
+def _in_place(alter: Any) -> Alteration:
+    """Refuse the two slips by which a user's own kind of attack would do nothing."""
+    if not callable(alter):
+        raise SettingError("kind", "its `prepare` must return a function that alters a block.")
+
+    def checked(block: Block) -> None:
+        result = alter(block)
+        if isinstance(result, Block) and not np.array_equal(result.values, block.values, True):
+            raise ContractError("an attack must alter `block.values` in place, not return a copy.")
+
+    return checked

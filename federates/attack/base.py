@@ -68,7 +68,7 @@ class Attack(Model):
 
         That function gets every block, also before and after the attack.
         """
-        raise NotImplementedError
+        raise SettingError("kind", f"{type(self).__name__} needs a method `prepare(self, site)`.")
 
     def active(self, time: Array) -> Array:
         """Return the rows whose time lies in the attack."""
@@ -121,7 +121,7 @@ class Injection(Attack):
 
     def signal(self, site: Site) -> Callable[[Array], Array | float]:
         """Return what is added, as a function of the elapsed time, which is given as a column."""
-        raise NotImplementedError
+        raise SettingError("kind", f"{type(self).__name__} needs a method `signal(self, site)`.")
 
     def prepare(self, site: Site) -> Alteration:
         signal = self.signal(site)

@@ -38,8 +38,12 @@ def _with_kind(cls: type[Attack]) -> type[Attack]:
     return create_model(cls.__name__, __base__=cls, kind=(str, ...))
 
 
+def is_bundled(attack: Attack) -> bool:
+    return type(attack) in _BUNDLED
+
+
 def _dump(attack: Attack, as_bundled: Any, info: Any) -> Any:
-    if type(attack) in _BUNDLED:
+    if is_bundled(attack):
         return as_bundled(attack)
     return attack.model_dump(mode=info.mode, by_alias=bool(info.by_alias))
 

@@ -17,7 +17,8 @@ class Commands:
     in pu. An area's is shared among its machines by rating, and several for one machine add up.
     `refusals` has the channels that cannot act, with the reason, and they are refused.
     `LINE.closed` and `GENERATOR.closed` act when their value changes, so that a standing command
-    does not undo a trip. A generator can be opened but not synchronised again.
+    does not undo a trip. A change and its reversal within one block count as a fresh command.
+    A generator can be opened but not synchronised again.
     """
 
     def __init__(
@@ -63,8 +64,9 @@ class Commands:
         for source, block in enumerate(blocks):
             for column in np.flatnonzero(~block.missing.all(axis=0)).tolist():
                 channel = block.stream.channels[column]
-                value = float(block.values[~block.missing[:, column], column][-1])
-                if self._latest.get((source, channel.name)) == value:
+                sent = block.values[~block.missing[:, column], column]
+                value, before = float(sent[-1]), self._latest.get((source, channel.name), np.nan)
+                if (sent == before).all() if channel.quantity == "closed" else value == before:
                     continue
                 self._latest[source, channel.name] = value
                 if channel.quantity != "closed":

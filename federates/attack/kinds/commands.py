@@ -82,8 +82,17 @@ class LoadAltering(Commanding):
     washout: Seconds = Field(10.0, gt=0, description="Time constant of the slow mean")
     limit: Amount | None = Field(None, description="The most that it can switch at a bus")
 
+    @model_validator(mode="after")
+    def _does_something(self) -> Self:
+        if self.gain is None and "size" not in self.model_fields_set:
+            raise ValueError("give `size`, `gain` or both.")
+        return self
+
     def orders(self, grid: Stream, seen: Stream) -> Orders:
         buses = [find_bus(network_of(grid, "target"), bus, "target") for bus in self.target]
+        loaded = {load.bus for load in network_of(grid).loads if load.p > 0}
+        for bus in (bus for bus in buses if bus not in loaded):
+            raise SettingError("target", f'there is no load for the command "{bus}.load".')
         names, size = [f"{bus}.load" for bus in buses], _in("pu", self.size, "size", grid)
         most = abs(_in("pu", self.limit, "limit", grid)) if self.limit else np.inf
         if self.gain is None:
