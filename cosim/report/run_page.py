@@ -28,14 +28,21 @@ def page(run: Run) -> Page:
     compared = side_by_side(run)
     # The impact and its first chart come before the detectors, and the other charts after them.
     opening = 1 + sum(not isinstance(item, Chart) for item in compared)
+    own = {name: _own_charts(run, name) for name in facts}
+    switched = [name for name in facts if own[name] and "operations" in facts[name]]
+    cascades = [
+        Section("The cascade" + f" in {name}" * (len(switched) > 1), own.pop(name))
+        for name in switched
+    ]
     sections = [
         Section("What happened to the grid", compared[:opening]),
-        Section("Detection" if compared else "", [table for table in tables if table.rows]),
+        *cascades,
+        Section("Detection" if compared or cascades else "", [t for t in tables if t.rows]),
         Section("Side by side", compared[opening:]),
         Section("Where", _diagrams(run)),
         Section("True and reported", signals.attack_charts(run)),
         Section("Detector scores", [signals.score_chart(run, name) for name in run.detectors]),
-        *(Section(name, _own_charts(run, name)) for name in facts),
+        *(Section(name, charts) for name, charts in own.items()),
         Section("The grid", signals.grid_charts(run)),
         Section("This run", _provenance(run)),
     ]

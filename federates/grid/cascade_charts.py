@@ -26,19 +26,20 @@ def cascade_charts(run: Run, name: str) -> list[Any]:
     unplanned = any(operation["cause"] != "event" for operation in operations)
     if not (unplanned or totals["system.lost"].any()):
         return []
-    steps = _steps(operations)[:_MOST_STEPS]
+    steps = _steps(operations)
     rows = [
         [number, group[0]["time"], _what(group), group[0]["cause"], _lost_after(totals, group)]
-        for number, group in enumerate(steps, start=1)
+        for number, group in enumerate(steps[:_MOST_STEPS], start=1)
     ]
     columns = ["Step", "Time (s)", "What", "Why", "Load lost by then (MW)"]
-    lost = Chart("The cascade: load lost", "MW", caption="The markers are the table's steps.")
+    lost = Chart("Load lost", "MW", caption="The markers are the table's steps." * bool(rows))
     lost.line(totals.time, totals["system.lost"], "load lost", RED)
     for number, time, what, _, after in rows[:8]:
         lost.line([time], [after], f"{number}: {what}", mode="markers")
     network = run.describe(f"{name}.buses").meta["network"]
+    caption = f"The first {len(rows)} of {len(steps)} steps. summary.json lists every operation."
     return [
-        Table("The cascade", columns, rows),
+        *[Table("Step by step", columns, rows, caption * (len(steps) > len(rows)))] * bool(rows),
         _loading(run, name, network).shade(run.attack_intervals),
         lost.shade(run.attack_intervals),
         _diagram(run, name, network, operations),
@@ -76,7 +77,7 @@ def _loading(run: Run, name: str, network: Mapping[str, Any]) -> Chart:
     block = run.block(f"{name}.branches", wanted)
     currents = np.maximum(block.values[:, ::2], block.values[:, 1::2])
     loading = 100 * currents / [branch["rating"] for branch in branches]
-    chart = Chart("The cascade: true loading of the branches that carried most", "%")
+    chart = Chart("True loading of the branches that carried most", "%")
     for column in np.argsort(-loading.max(axis=0))[:_MOST_BRANCHES]:
         chart.line(block.time, loading[:, column], branches[column]["name"])
     return chart.level(100, "rating")
@@ -99,7 +100,7 @@ def _diagram(
         ),
     ]
     caption = "The grid when the run ended. Dotted branches are open."
-    return one_line("The cascade: where", network, marks, opened, caption)
+    return one_line("Where it struck", network, marks, opened, caption)
 
 
 def _last_actions(operations: Sequence[Mapping[str, Any]]) -> dict[str, str]:
