@@ -22,7 +22,8 @@ _REFRESH = 1.0  # s; PMU frames in between get the last false data, turned with 
 _EXACTLY, _LOOSELY = 1e-4, 10.0
 _MET, _ROUNDING = 1e-6, 1e-9
 _NO_INJECTION = 1e-3  # pu
-_MOST_TRIALS = 2000
+_MOST_TRIALS, _MOST_REFITS = 2000, 8
+_SHOWN = 1e-2  # a goal that moves no reading by this share of its own size is not measured
 
 
 @dataclass(frozen=True)
@@ -65,38 +66,57 @@ class Forger:
 
     def false_state(
         self, goal: Goal, held: Collection[str], kept: Sequence[str]
-    ) -> Callable[[Array, Array, Array, float], tuple[Array, bool]]:
-        """Return what finds a state that meets the goal and shows at held meters alone.
+    ) -> Callable[[Array, Array, Array, float], Array]:
+        """Return what finds the quantities of a state that meets the goal.
 
-        It changes their readings as little as it can, and the buses in `kept` go on having the same
-        sum of currents. It returns that state's quantities, and whether all this was met.
+        That state shows at held meters alone, and changes their readings as little as it can. The
+        buses in `kept` go on having the same sum of currents.
         """
-        own = [r for r in self.meters.readings if r[0].partition(".")[0] in held]
-        others = [r for r in self.meters.readings if r[0].partition(".")[0] not in held]
-        others += [(bus, half) for bus in kept for half in ("i_real", "i_imag")]
-        selection = self.model.selection([*own, *others, *goal.readings])
-        solver = WeightedLeastSquares(self.model, selection)
-        deviation = np.repeat([_LOOSELY, _EXACTLY], [len(own), len(others) + len(goal.readings)])
-        aimed = slice(len(own) + len(others), None)
+        fit = _Fit(self, goal, held, kept)
 
-        def find(
-            state: Array, closed: Array, references: Array, share: float
-        ) -> tuple[Array, bool]:
-            wanted = selection @ self.model.values(state, closed)
-            wanted[aimed] = goal.wanted(wanted[aimed], share)
-            false = solver.fit(wanted, deviation, closed, state, references)
-            values = self.model.values(false, closed)
-            return values, bool(np.abs(selection @ values - wanted)[len(own) :].max() < _MET)
+        def find(state: Array, closed: Array, references: Array, share: float) -> Array:
+            wanted = fit.wanted(self.model.values(state, closed), share)
+            return fit.values(wanted, state, closed, references)
 
         return find
 
-    def can_hide(self, goal: Goal, held: Collection[str], kept: Sequence[str]) -> bool:
-        """Return whether these meters are enough, in the case's own power flow."""
+    def can_hide(
+        self, goal: Goal, held: Collection[str], kept: Sequence[str], refits: int = _MOST_REFITS
+    ) -> bool:
+        """Return whether these meters are enough, in the case's own power flow.
+
+        Across a short line the held meters pull the fit a little off its conditions. Aiming beyond
+        them by that much soon removes such a miss, and leaves one that no state can avoid.
+        """
+        fit = _Fit(self, goal.trial or goal, held, kept)
+        wanted = fit.wanted(self.model.values(*self._at_rest[:2]), 1.0)
+        aim, before = wanted.copy(), np.inf
+        for _ in range(refits + 1):
+            miss = (wanted - fit.selection @ fit.values(aim, *self._at_rest))[fit.conditions]
+            if not _MET <= (worst := np.abs(miss).max()) < before / 2:
+                break
+            aim[fit.conditions] += miss
+            before = worst
+        return bool(worst < _MET)
+
+    def shows(self, goal: Goal, held: Collection[str], kept: Sequence[str]) -> bool:
+        """Return whether any reading has to change, unless the goal itself asks for no change."""
+        fit, true = (
+            _Fit(self, goal.trial or goal, held, kept),
+            self.model.values(*self._at_rest[:2]),
+        )
+        wanted = fit.wanted(true, 1.0)
+        change = self.meters.selection @ (fit.values(wanted, *self._at_rest) - true)
+        asked = np.abs(wanted - fit.selection @ true).max()
+        return bool(asked < _MET or np.abs(change).max() > _SHOWN * asked)
+
+    @cached_property
+    def _at_rest(self) -> tuple[Array, Array, Array]:
+        """The state, closed branches and reference buses of the case's own power flow."""
         topology = Topology(self.network)
-        firsts = np.unique(topology.islands, return_index=True)[1]
+        firsts = self._estimator.reference_buses(topology.islands)
         references = firsts[:0] if self._voltages.any() else firsts
-        find = self.false_state(goal.trial or goal, held, kept)
-        return find(self.model.power_flow(), topology.branches, references, 1.0)[1]
+        return self.model.power_flow(), topology.branches, references
 
     def fewest(
         self, goal: Goal, seeds: Sequence[list[str]], kept: Sequence[str]
@@ -111,6 +131,7 @@ class Forger:
             for bus in (branch.from_bus, branch.to_bus) if branch.closed else ():
                 near[bus] |= {branch.from_bus, branch.to_bus}
         metered = set(self.meters.stations)
+        refits = 0 if self.meters.is_phasor.all() else _MOST_REFITS
 
         def entry(moved: Collection[str]) -> tuple[int, list[str], list[str]]:
             held = set().union(*(near[bus] for bus in moved)) & metered
@@ -125,7 +146,7 @@ class Forger:
             tried.add(tuple(moved))
             touched = [bus for bus in kept if near[bus].intersection(moved)]
             lone = [bus for bus in touched if len(near[bus].intersection(moved)) == 1]
-            if not lone and self.can_hide(goal, held, kept):
+            if not lone and self.can_hide(goal, held, kept, refits):
                 return held
             around = set().union(*(near[bus] for bus in lone[:1] or moved))
             for bus in around.difference(moved):
@@ -157,6 +178,7 @@ class Forger:
                 false = forged(state, closed, estimator.references, 1.0 if linear else share)
                 self._change = meters.selection @ (false - self.model.values(state, closed))
                 self._change[np.abs(self._change) < _ROUNDING] = 0  # or it would be labelled
+                self._change[estimator.left_out] = 0  # a dead bus that reads anything is a giveaway
             changes[row] = share * self._turned(readings[row]) if linear else self._change
         return changes
 
@@ -166,6 +188,32 @@ class Forger:
         turn = np.nansum((now * then.conj())[self._voltages])
         change = change * np.exp(1j * np.angle(turn))
         return np.append(change.real, change.imag)
+
+
+class _Fit:
+    """A weighted fit of the held readings, loosely, and of every other and the goal, exactly."""
+
+    def __init__(
+        self, forger: Forger, goal: Goal, held: Collection[str], kept: Sequence[str]
+    ) -> None:
+        own = [r for r in forger.meters.readings if r[0].partition(".")[0] in held]
+        others = [r for r in forger.meters.readings if r[0].partition(".")[0] not in held]
+        others += [(bus, half) for bus in kept for half in ("i_real", "i_imag")]
+        self._goal, self._model = goal, forger.model
+        self.selection = self._model.selection([*own, *others, *goal.readings])
+        self._solver = WeightedLeastSquares(self._model, self.selection)
+        counts = [len(own), len(others) + len(goal.readings)]
+        self._deviation = np.repeat([_LOOSELY, _EXACTLY], counts)
+        self.conditions, self._aimed = slice(len(own), None), slice(len(own) + len(others), None)
+
+    def wanted(self, true: Array, share: float) -> Array:
+        wanted = self.selection @ true
+        wanted[self._aimed] = self._goal.wanted(wanted[self._aimed], share)
+        return np.asarray(wanted)
+
+    def values(self, wanted: Array, state: Array, closed: Array, references: Array) -> Array:
+        false = self._solver.fit(wanted, self._deviation, closed, state, references)
+        return self._model.values(false, closed)
 
 
 def _complex(readings: Array) -> Array:

@@ -40,13 +40,17 @@ def redispatch(
     balance = [placed, -placed, own, -incidence.T @ moved, sparse.csr_array((buses, branches))]
     idle = sparse.csr_array((branches, sum(sizes[:3])))
     highest = np.concatenate([*room, sheddable, np.full(buses + branches, np.inf)])
+    bounds = np.column_stack([np.repeat([0, 0, 0, -np.inf, 0], sizes), highest])
+    # Each island needs a reference angle, or the solver may take the programme for unbounded.
+    islands = network.islands({network.branches[i].name for i in np.flatnonzero(~closed)})
+    bounds[sum(sizes[:3]) + np.unique(islands, return_index=True)[1]] = 0
     result = linprog(
         np.repeat([1, 1, _SHEDDING_COST, 0, _OVERLOAD_COST], sizes),
         A_ub=sparse.block_array([[idle, moved, -excess], [idle, -moved, -excess]]),
         b_ub=np.concatenate([limits - flows, limits + flows]),
         A_eq=sparse.hstack(balance),
         b_eq=np.zeros(buses),
-        bounds=np.column_stack([np.repeat([0, 0, 0, -np.inf, 0], sizes), highest]),
+        bounds=bounds,
     )
     if not result.success:
         raise ArithmeticError(f"the linear programme of the redispatch failed: {result.message}")

@@ -1,5 +1,6 @@
 """The control room's state estimator, which is also its detector of bad data."""
 
+import math
 from collections import deque
 from typing import TYPE_CHECKING
 
@@ -17,7 +18,7 @@ from cosim import (
     SettingError,
     Stream,
 )
-from cosim.streams import Array, wrap_angle
+from cosim.streams import TIME_TOLERANCE, Array, wrap_angle
 from cosim.units import Fraction
 from federates.grid.streams import channels, interleaved
 from federates.measurement.breakers import ReportedBreakers
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from grids.network.least_squares import Solution
 
 _OLDEST_FRAME = 1.0  # s
+_OVERDUE_TABLES = 3  # once this many have not come, the last one is no longer used
 _FIELD_WANDER = 0.01
 _AT_BUS = [("vm", "pu", 1.0), ("va", "rad", 0.0), ("p", "pu", 0.0), ("q", "pu", 0.0)]
 _AT_BRANCH = [("p", "pu", 0.0), ("q", "pu", 0.0), ("loading", "", 0.0)]
@@ -51,8 +53,11 @@ class ScadaEstimator(Detector):
         false_alarms: float = Field(
             1e-4, gt=0, lt=1, description="Chance per snapshot that noise alone fails a test"
         )
-        confirm: int = Field(
-            2, ge=1, description="Snapshots in a row that must fail: scans straddle a real event"
+        confirm: int | None = Field(
+            None,
+            ge=1,
+            description="Snapshots in a row that must fail; if left out, one more than the number "
+            "whose scans can straddle a real event",
         )
         most_removed: int = Field(10, ge=0, description="Bad measurements removed from a snapshot")
         trust_frames: bool = Field(
@@ -77,18 +82,24 @@ class ScadaEstimator(Detector):
         self._quantities = model = Quantities(network)
         self._meters = [Meters(self.scans, model, "inputs.scans")]
         self._meters += [Meters(self.frames, model, "inputs.frames")] if self.frames else []
-        for name, meters in zip(("scans", "frames"), self._meters, strict=False):
-            if meters.is_voltage.all():
-                raise SettingError(f"inputs.{name}", "this has no flows. Read an rtu, or a pmu.")
+        if self._meters[0].is_voltage.all():
+            raise SettingError("inputs.scans", "this has no flows. Read an rtu, or a pmu.")
+        if self.frames and not self._meters[1].is_phasor.any():
+            raise SettingError("inputs.frames", "this holds no phasors. Read a pmu's frames.")
         stations = [bus for meters in self._meters for bus in meters.stations]
         self._targets = list(dict.fromkeys(stations))
         position = {bus: i for i, bus in enumerate(self._targets)}
         self._blamed = np.array([position[bus] for bus in stations], dtype=np.intp)
         self._suspect = np.arange(len(stations)) < len(self._meters[0])
         self._suspect |= not self.settings.trust_frames
-        self._breakers = ReportedBreakers(self.scans, breaker_names(network))
+        streams = [self.scans, self.frames][: len(self._meters)]
+        self._breakers = [ReportedBreakers(stream, breaker_names(network)) for stream in streams]
         self._holds = [Hold(self.scans), Hold(self.frames)]
-        self._peaks: deque[float] = deque([0.0] * self.settings.confirm, self.settings.confirm)
+        period = self.settings.period
+        straddling = math.ceil(self.scans.meta.get("longest_scan", 0) / period - TIME_TOLERANCE)
+        confirm = self.settings.confirm or max(straddling, 1) + 1
+        self._peaks: deque[float] = deque([0.0] * confirm, confirm)
+        self._oldest_table = max(period, _OVERDUE_TABLES / (self.scans.rate or TIME_TOLERANCE))
         self._ratings = ratings(network)
         described = channels(network.bus_index, _AT_BUS)
         described += channels((branch.name for branch in network.branches), _AT_BRANCH)
@@ -114,8 +125,12 @@ class ScadaEstimator(Detector):
         times = self.window.times(self.score_rate())
         held = [hold.at(b, times) for hold, b in zip(self._holds, (scans, frames), strict=True)]
         parts = [meters.read(block) for meters, block in zip(self._meters, held, strict=False)]
+        parts[0][times - held[0].delivered > self._oldest_table - TIME_TOLERANCE] = np.nan
+        closed = self._breakers[0].closed(held[0])
         if self.frames:
             parts[1][times - held[1].delivered > _OLDEST_FRAME] = np.nan
+            unscanned = self._breakers[0].unreported
+            closed[:, unscanned] = self._breakers[1].closed(held[1])[:, unscanned]
         wander = self.settings.wander
         if wander is None:
             wander = _FIELD_WANDER * bool(self.scans.meta.get("accuracy_class"))
@@ -123,7 +138,7 @@ class ScadaEstimator(Detector):
         estimates = np.full((len(times), len(self.estimate)), np.nan)
         statistics = np.full((len(times), len(self.statistics)), np.nan)
         flags = np.zeros((len(times), 1), dtype=int)
-        for row, reported in enumerate(self._breakers.closed(held[0])):
+        for row, reported in enumerate(closed):
             self._estimator.switch(reported)
             pairs = zip(self._meters, parts, strict=True)
             deviation = np.concatenate([m.deviations(part[row], wander) for m, part in pairs])

@@ -40,7 +40,9 @@ class Rtu(Federate):
     role = "measurement"
 
     class Settings(Federate.Settings):
-        buses: list[Name] | None = Field(None, description="Where the RTUs are; all if left out")
+        buses: list[Name] | None = Field(
+            None, min_length=1, description="Where the RTUs are; all if left out"
+        )
         scan: OneOrMore[Seconds] = Field(
             [2.0, 4.0],
             min_length=1,
@@ -106,6 +108,9 @@ class Rtu(Federate):
         if not len(truth[0]):
             return None
         times = self.window.times(self.settings.rate)
+        # A grid that has collapsed sends no more, and there is then nothing left to scan.
+        overdue = truth[0].delivered[-1] + 1 / (self.buses.rate or TIME_TOLERANCE)
+        times = times[times < overdue + TIME_TOLERANCE]
         noise = self.random("noise").standard_normal((len(times), len(self.scans))) * self._noise
         luck = self.random("failures").random((len(times), len(self._stations)))
         values, invalid = np.empty(noise.shape), np.empty(noise.shape, dtype=bool)

@@ -21,6 +21,7 @@ _LARGEST_STEP = 0.5  # rad or pu
 _CRITICAL = 1e-4  # a residual with less than this share of its meter's variance tells nothing
 _UNSEEN = 1e-3  # how far the probe moves a quantity that the measurements leave free
 _DEAD = 0.3  # pu; an island in which most voltages read less is left out
+_FLOWING = 5.0  # unless most of its flows are more than this many deviations from zero
 _CHUNK = 256  # columns of the inverse gain matrix that are held at once
 
 
@@ -116,6 +117,7 @@ class StateEstimator:
         self._magnitudes, self._real, self._imaginary = (
             np.flatnonzero([quantity == kind for _, quantity in readings]) for kind in AT_BUS
         )
+        self._flows = np.flatnonzero([quantity not in AT_BUS for _, quantity in readings])
         self.topology = Topology(network)
         self._state = self._power_flow = quantities.power_flow()
 
@@ -126,14 +128,22 @@ class StateEstimator:
             self.topology = Topology(self._quantities.network, closed)
         return moved
 
+    def reference_buses(self, islands: Array) -> Array:
+        """Return each island's first bus that has a meter, or else its first bus."""
+        order = np.argsort(~np.isin(np.arange(len(islands)), self._buses), kind="stable")
+        return np.asarray(order[np.unique(islands[order], return_index=True)[1]])
+
     def estimate(self, measured: Array, deviation: Array) -> Solution:
-        """Estimate the live islands. One that has no PMU keeps the angle of its first bus."""
+        """Estimate the live islands. One that has no PMU keeps the angle of its reference bus."""
         islands = self.topology.islands
         at, count = islands[self._buses], islands.max() + 1
         phasors = measured[self._real] + 1j * measured[self._imaginary]
         sizes = np.append(measured[self._magnitudes], np.abs(phasors))
         votes = np.nan_to_num(np.sign(sizes - _DEAD))
         dead = np.bincount(at[np.append(self._magnitudes, self._real)], votes, count) < 0
+        votes = np.nan_to_num(np.sign(np.abs(measured / deviation)[self._flows] - _FLOWING))
+        dead &= np.bincount(at[self._flows], votes, count) <= 0
+        self.left_out = dead[at]
         start = np.where(np.tile(dead[islands], 2), self._power_flow, self._state)
         # PMUs tie an island's angles to the clock, against which they keep turning.
         turns = np.zeros(count, complex)
@@ -141,8 +151,8 @@ class StateEstimator:
         np.add.at(turns, at[self._real], np.nan_to_num(phasors) * guessed)
         turns[dead] = 0
         start[: len(islands)] += np.angle(turns)[islands]
-        self.references = np.unique(islands, return_index=True)[1][turns == 0]
-        live = np.where(dead[at], np.nan, measured)
+        self.references = self.reference_buses(islands)[turns == 0]
+        live = np.where(self.left_out, np.nan, measured)
         found = self._solver.solve(live, deviation, self.topology.branches, start, self.references)
         self._state = found.state if found.converged else self._power_flow
         return found

@@ -48,6 +48,8 @@ class _Informed(Attack):
         return [find_target(stream, bus, "meters", "meter at") for bus in self.meters or []]
 
     def _line(self, network: Network) -> Branch:
+        if len(self.target) > 3 or (self.target[0].isdecimal() and not self.target[1:]):
+            raise SettingError("target", "this needs one line, by its name or as [from, to].")
         return find_branch(network, self.target if self.target[1:] else self.target[0], "target")
 
 
@@ -60,12 +62,9 @@ class _Consistent(_Informed):
     def _forging(self, site: Site, forger: "Forger", goal: "Goal", held: list[str]) -> Alteration:
         from federates.attack.forgery import MatchingFrequency
 
-        find = forger.false_state(goal, held, self._kept(forger))
+        forged = forger.false_state(goal, held, self._kept(forger))
         frequency = MatchingFrequency(site.stream) if "frequency" in self.keep else None
         holds = np.isin(forger.meters.stations, held)
-
-        def forged(state: Array, closed: Array, references: Array, share: float) -> Array:
-            return find(state, closed, references, share)[0]
 
         def alter(block: Block) -> None:
             before, rows = block.values.copy(), self.active(block.time)
@@ -113,6 +112,8 @@ class Stealth(_Consistent):
         goal, seeds = self._goal(forger.network)
         kept = self._kept(forger)
         if not (held and forger.can_hide(goal, held, kept)):
+            if not forger.can_hide(goal, set(forger.meters.stations), kept):
+                raise SettingError("target", "no state of the network meets this goal.")
             fewest = forger.fewest(goal, seeds, kept)
             if fewest is None:
                 raise SettingError("target", "no set of meters near it can hide this goal.")
@@ -120,6 +121,12 @@ class Stealth(_Consistent):
                 message = f"these cannot hide the goal. The fewest that can: {listed(fewest, 40)}."
                 raise SettingError("meters", message)
             held = fewest
+        if not forger.shows(goal, held, kept):
+            message = (
+                "no meter measures this, so there is nothing to falsify. It is too far from the "
+                "meters, or it is the angle that RTU scans take as their reference."
+            )
+            raise SettingError("target", message)
         return self._forging(site, forger, goal, held)
 
     def _goal(self, network: Network) -> tuple["Goal", list[list[str]]]:
@@ -130,6 +137,8 @@ class Stealth(_Consistent):
             readings = [(bus, half) for bus in buses for half in ("v_real", "v_imag")]
             return Goal(readings, self._moved_voltages), [buses]
         line = self._line(network)
+        if not line.closed:
+            raise SettingError("target", f"{line.name} is open in this case, and has no flow.")
         ends = [[line.from_bus], [line.to_bus]]
         first = find_bus(network, self.target[0], "target") if self.target[1:] else line.from_bus
         readings = [(f"{first}.{line.name}", "p")]
@@ -168,8 +177,11 @@ class LoadRedistribution(_Consistent):
         loads, change = bus_loads(network), np.zeros(len(network.buses))
         for key, buses, sign in (("target", self.target, -1), ("away_from", self.away_from, 1)):
             rows = [network.bus_index[find_bus(network, bus, key)] for bus in buses]
-            if (loads[rows] <= 0).any():
-                raise SettingError(key, "every bus here must have a load.")
+            rows = list(dict.fromkeys(rows))
+            for row in rows:
+                if loads[row] <= 0 or change[row]:
+                    cause = "is under `target` too" if change[row] else "has no load"
+                    raise SettingError(key, f"{network.buses[row].name} {cause}.")
             change[rows] += sign * size * loads[rows] / loads[rows].sum()
         # One of those buses takes up the change in the losses, and keeps its voltage.
         slack = network.buses[rows[0]].name
@@ -178,6 +190,8 @@ class LoadRedistribution(_Consistent):
         moved = np.pad(np.delete(change, rows[0]), (0, len(others) + 1))
         goal = Goal(readings, lambda values, share: values + share * moved)
         everyone = list(dict.fromkeys(forger.meters.stations))
+        if not forger.can_hide(goal, everyone, []):
+            raise SettingError("size", "the network has no power flow with that much load moved.")
         alter = self._forging(site, forger, goal, everyone)
         return _only_at(self._held(site.stream), site.stream, alter)
 
@@ -210,7 +224,8 @@ class FalseStatus(_Informed):
         ends = self._held(stream) or [line.from_bus, line.to_bus]
         places = [f"{bus}.{line.name}" for bus in ends if f"{bus}.{line.name}.closed" in stream]
         if not places:
-            raise SettingError("meters", f"none of them reports the breaker of {line.name}.")
+            key, who = ("meters", "none of these") if self.meters else ("target", "no meter")
+            raise SettingError(key, f"{who} reports the breaker of {line.name}.")
         statuses = stream.index(f"{place}.closed" for place in places)
         match = self._matching(site, line, places) if self.match_flows else lambda block, rows: None
 
