@@ -201,7 +201,7 @@ class ResidualTest:
             self._seen, self._outages, self._outages_seen = seen, None, 0
         suited = lost.any(axis=1) & ((usable == seen) | excused).all(axis=1)
         suited &= np.count_nonzero(excused, axis=1) <= _MOST_LOST_ROWS
-        self._outages_seen += np.count_nonzero(suited)
+        self._outages_seen += int(np.count_nonzero(suited))
         if self._outages_seen < _LEAST_OUTAGES or len(seen) > _MOST_OUTAGE_ROWS:
             return np.arange(len(usable))
         fit, rows = self._fit(seen.tobytes()), np.flatnonzero(suited)
