@@ -79,6 +79,8 @@ class Attacker(Federate):
             alter = _in_place(alter)
             # It may reach beyond its target, as a = H c does.
             site = replace(site, columns=np.arange(len(self.stream)))
+        if attack.cut_off is not None:
+            alter = _until(attack.cut_off, alter)
         # The labels say all about a lone attack. Several must be told apart.
         if len(self.settings.attacks) > 1:
             alter = traced(alter, site, entry.setdefault("altered", {}))
@@ -91,7 +93,7 @@ class Attacker(Federate):
         self._orders.append((attack, orders, entry.setdefault("altered", {})))
         exchange, duration = self.context.exchange, self.context.duration
         first = exchange * max(math.ceil(attack.start / exchange - TIME_TOLERANCE), 1)
-        heard = first < duration - TIME_TOLERANCE and len(attack.active(np.array([first])))
+        heard = first < duration - TIME_TOLERANCE and _is_on(attack, first)
         if not heard and attack.start <= duration:
             self.notes.append(
                 f"attacks[{position}] does nothing, because the grid takes commands only every "
@@ -103,7 +105,7 @@ class Attacker(Federate):
         now, values = self.window.end, np.full(len(self.commands), np.nan)
         fresh = np.zeros(len(values), dtype=bool)
         for attack, orders, spans in self._orders:
-            on = len(attack.active(np.array([now]))) > 0
+            on = _is_on(attack, now)
             if np.isnan(value := orders.value(seen, on)):
                 continue
             for name in dict.fromkeys(orders.channels):
@@ -132,3 +134,21 @@ def _in_place(alter: Any) -> Alteration:
             raise ContractError("an attack must alter `block.values` in place, not return a copy.")
 
     return checked
+
+
+def _is_on(attack: Attack, time: float) -> bool:
+    is_cut = attack.cut_off is not None and time >= attack.cut_off - TIME_TOLERANCE
+    return not is_cut and len(attack.active(np.array([time]))) > 0
+
+
+def _until(end: float, alter: Alteration) -> Alteration:
+    """Wrap an alteration so that it leaves the samples from `end` on as they came."""
+
+    def alter_until(block: Block) -> None:
+        late = block.time >= end - TIME_TOLERANCE
+        came = block.rows(late)
+        alter(block)
+        block.time[late], block.values[late] = came.time, came.values
+        block.quality[late] = came.quality
+
+    return alter_until

@@ -62,6 +62,9 @@ class Attack(Model):
     )
     start: Seconds = Field(0.0, ge=0, description="When it begins")
     duration: Seconds | None = Field(None, gt=0, description="To the end of the run if left out")
+    cut_off: Seconds | None = Field(
+        None, ge=0, description="From this time on it does nothing, even if it would hold a shift"
+    )
 
     def prepare(self, site: Site) -> Alteration:
         """Check the settings, and return a function that alters a block in place.

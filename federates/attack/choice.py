@@ -44,8 +44,11 @@ def is_bundled(attack: Attack) -> bool:
 
 def _dump(attack: Attack, as_bundled: Any, info: Any) -> Any:
     if is_bundled(attack):
-        return as_bundled(attack)
-    return attack.model_dump(mode=info.mode, by_alias=bool(info.by_alias))
+        dumped = as_bundled(attack)
+    else:
+        dumped = attack.model_dump(mode=info.mode, by_alias=bool(info.by_alias))
+    # Stored studies know their runs by these settings, and older ones have no `cut_off`.
+    return {key: value for key, value in dumped.items() if (key, value) != ("cut_off", None)}
 
 
 class _OrOutside:

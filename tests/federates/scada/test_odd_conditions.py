@@ -198,3 +198,12 @@ def test_a_users_kind_is_scored_on_all_that_it_altered(room, own):
     bias = {"kind": "bias", "target": 9, "channels": "vm", "size": 0.1, "start": 2}
     result = room({"kind": own("Reaching"), "target": 3, "start": 1}, bias)
     assert [attack.targets for attack in attacks_of(result)] == [["bus5"], ["bus9"]]
+
+
+def test_cut_off_ends_alterations_and_set_points(room):
+    bias = {"kind": "bias", "target": 9, "channels": "vm", "size": 0.1, "cut_off": 3}
+    step = {"kind": "load-altering", "target": 3, "size": "10 MW", "cut_off": 3}
+    spans = room(bias, step, duration=6).attacks[["target", "start", "end"]].values.tolist()
+    assert sorted(spans) == [["bus3", 2, 4], ["bus9", 0, 3]]
+    stored = room(bias, bias | {"cut_off": None}).folder / "scenario.yaml"
+    assert stored.read_text().count("cut_off") == 1
