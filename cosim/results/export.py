@@ -11,7 +11,7 @@ import numpy as np
 from cosim.errors import InputError, Problem, suggest
 from cosim.formats import stream_files
 from cosim.formats.text import spreadsheet_safe, write_json
-from cosim.results.intervals import covered
+from cosim.results.intervals import Interval, covered
 from cosim.results.run import FORMAT, Run
 from cosim.streams import Array, Block, Channel, Stream
 
@@ -66,6 +66,12 @@ class _Labeller:
         writer = stage.partition(".")[0]
         reach = [writer, *run.federates[writer]["upstream"]]
         self._attacks = [attack for attack in run.attack_intervals if attack.federate in reach]
+        # An attacker that alters this stream may send commands as well.
+        self._commanded = [
+            Interval(name, span["target"], span["start"], span["end"])
+            for name in reach
+            for span in run.federates[name].get("attacks", [])
+        ]
         chain = _chain(run, stage)
         earlier = {name.partition(".")[0] for name in chain[1 : chain.index(stage) + 1]}
         self._direct = {
@@ -89,7 +95,7 @@ class _Labeller:
                 ]
                 labels |= np.outer(covered(block.time, [attack], 0, last), hit)
         indirect = [attack for attack in self._attacks if attack.federate not in self._direct]
-        return labels, labels.any(axis=1) | covered(block.time, indirect, 0, last)
+        return labels, labels.any(axis=1) | covered(block.time, indirect + self._commanded, 0, last)
 
     def _attacks_clock(self, attacker: str) -> bool:
         stream = self.run.federates[attacker]["intercepts"]

@@ -105,6 +105,7 @@ class Plan:
             scenario.complain(("federates",), "at least one must be enabled.")
         if not scenario.problems:
             self._check_record()
+            self._note_unheard_commands()
         if scenario.problems:
             raise InputError(*sorted(scenario.problems, key=lambda p: (p.file, p.line or 0)))
 
@@ -155,6 +156,15 @@ class Plan:
             if federate.role == "detection":
                 described[name]["threshold"] = getattr(federate.settings, "threshold", None)
         return described
+
+    def _note_unheard_commands(self) -> None:
+        nodes = self.graph.nodes
+        for name, federate in self.federates.items():
+            if federate.role == "attack" and "commands" in federate.outputs:
+                stages = set(self.graph.stages(f"{name}.commands"))
+                if not any(stages & set(n.sources(feedback=True)) for n in nodes.values()):
+                    wiring = f"inputs: {{commands: {name}.commands}}"
+                    federate.notes.append(f"nothing reads its commands. Give the grid `{wiring}`.")
 
     def _check_record(self) -> None:
         for position, pattern in enumerate(self.header.record):

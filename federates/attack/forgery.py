@@ -80,9 +80,7 @@ class Forger:
 
         return find
 
-    def can_hide(
-        self, goal: Goal, held: Collection[str], kept: Sequence[str], refits: int = _MOST_REFITS
-    ) -> bool:
+    def can_hide(self, goal: Goal, held: Collection[str], kept: Sequence[str]) -> bool:
         """Return whether these meters are enough, in the case's own power flow.
 
         Across a short line the held meters pull the fit a little off its conditions. Aiming beyond
@@ -91,7 +89,7 @@ class Forger:
         fit = _Fit(self, goal.trial or goal, held, kept)
         wanted = fit.wanted(self.model.values(*self._at_rest[:2]), 1.0)
         aim, before = wanted.copy(), np.inf
-        for _ in range(refits + 1):
+        for _ in range(_MOST_REFITS + 1):
             miss = (wanted - fit.selection @ fit.values(aim, *self._at_rest))[fit.conditions]
             if not _MET <= (worst := np.abs(miss).max()) < before / 2:
                 break
@@ -131,7 +129,6 @@ class Forger:
             for bus in (branch.from_bus, branch.to_bus) if branch.closed else ():
                 near[bus] |= {branch.from_bus, branch.to_bus}
         metered = set(self.meters.stations)
-        refits = 0 if self.meters.is_phasor.all() else _MOST_REFITS
 
         def entry(moved: Collection[str]) -> tuple[int, list[str], list[str]]:
             held = set().union(*(near[bus] for bus in moved)) & metered
@@ -146,7 +143,7 @@ class Forger:
             tried.add(tuple(moved))
             touched = [bus for bus in kept if near[bus].intersection(moved)]
             lone = [bus for bus in touched if len(near[bus].intersection(moved)) == 1]
-            if not lone and self.can_hide(goal, held, kept, refits):
+            if not lone and self.can_hide(goal, held, kept):
                 return held
             around = set().union(*(near[bus] for bus in lone[:1] or moved))
             for bus in around.difference(moved):

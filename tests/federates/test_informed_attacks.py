@@ -195,3 +195,17 @@ def test_load_feedback_takes_the_damping_that_the_linearisation_predicts(run, tm
         assert decay == pytest.approx(
             (10 - gain * 0.6 * k**2 * np.cos(0.02 * swing)) / 20, abs=0.01
         )
+
+
+def test_a_large_goal_beside_a_short_line_takes_only_the_neighbours(attacked):
+    assert held(attacked(stealth(6, angle=0.1))) == [5, 6, 7, 11, 31]
+
+
+def test_commands_that_nothing_reads_get_a_note(run):
+    attacks = [{"kind": "command", "target": [16, 17], "closed": False}]
+    federates = {
+        "grid": {"use": "andes", "case": "ieee39"},
+        "a": {"use": "attacker", "attacks": attacks},
+    }
+    result = run({"duration": 1, "federates": federates})
+    assert "nothing reads its commands" in result.federates["a"]["notes"][0]
