@@ -133,7 +133,8 @@ def _counting(search: Search, defended: bool) -> list[Trial]:
 
 def _harm_chart(search: Search) -> list[Chart]:
     caption = (
-        "Lines are the most harm that a trial did with up to so many meters. Markers are the "
+        "Lines are the most harm that a trial did with up to so many meters, and zero where "
+        "none was tried with so few. Markers are the "
         f"winners' medians on fresh seeds. {LOWER_BOUND}"
     )
     heading = MEASURES[search.keys["maximise"]].heading

@@ -69,6 +69,7 @@ class _Rounds:
                 space.dimensions,
                 search.optimiser,
                 (search.optimiser_seed + 1009 * (limit or 0)) % 2**31,
+                probing=defended and search.harm == "unnoticed",
             )
             for defended in budgets
             for limit, space in spaces.items()

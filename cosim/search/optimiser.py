@@ -4,9 +4,12 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
+import numpy as np
+
 from cosim.search.space import Coordinates
 
 _RANDOM_TRIALS = 8  # before there is anything to learn from
+_PROBE_EVERY = 4  # batches
 
 
 class Optimiser:
@@ -14,9 +17,14 @@ class Optimiser:
 
     What it proposes follows from the seed and from what it was told, so a search that is told a
     whole batch in order is the same on any number of workers, and can be replayed to resume it.
+
+    Where few attacks are silent, TPE keeps every setting near the first silent ones, even a setting
+    that no detector minds. With `probing`, every fourth batch is a coordinate search instead.
     """
 
-    def __init__(self, dimensions: Mapping[str, int | None], method: str, seed: int) -> None:
+    def __init__(
+        self, dimensions: Mapping[str, int | None], method: str, seed: int, probing: bool = False
+    ) -> None:
         import optuna
         from optuna.distributions import CategoricalDistribution, FloatDistribution
 
@@ -34,10 +42,26 @@ class Optimiser:
                 sampler = optuna.samplers.RandomSampler(seed)
             self._study = optuna.create_study(sampler=sampler, direction="maximize")
         self._asked: list[optuna.Trial] = []
+        self._random, self._batches = np.random.default_rng(seed), 0
+        shares = [name for name, count in dimensions.items() if not count]
+        probes = probing and method != "random"
+        self._moves = [(name, end) for name in shares if probes for end in (0.0, 1.0)]
 
     def ask(self, count: int) -> list[Coordinates]:
-        self._asked = [self._study.ask(self._distributions) for _ in range(count)]
+        self._batches += 1
+        with _quietly():
+            if self._moves and self._batches % _PROBE_EVERY == 0:
+                self._probe(count)
+            self._asked = [self._study.ask(self._distributions) for _ in range(count)]
         return [trial.params for trial in self._asked]
+
+    def _probe(self, count: int) -> None:
+        """Move one setting of the best point at a time, some way towards one end of its range."""
+        best = self._study.best_params
+        for move in np.resize(self._random.permutation(len(self._moves)), count):
+            name, end = self._moves[move]
+            moved = best[name] + self._random.uniform(0.25, 1) * (end - best[name])
+            self._study.enqueue_trial(best | {name: moved})
 
     def tell(self, merits: Sequence[float]) -> None:
         """Take the merit of each point of the last batch. Only their order matters."""

@@ -21,5 +21,5 @@ vary:
   federates.injection.attacks[2].size: {uniform: [-0.1 pu, 0.4 pu]}
 meters: 10
 maximise: frequency_hz
-trials: 64
+trials: 32
 confirm: 5

@@ -210,7 +210,7 @@ def test_any_point_keeps_to_its_ranges_and_to_the_limit(shares, limit):
 
 def test_the_optimiser_beats_random_search_where_silence_is_rare():
     def best(method, seed):
-        optimiser, most = Optimiser(dict.fromkeys("abc"), method, seed), 0.0
+        optimiser, most = Optimiser(dict.fromkeys("abc"), method, seed, probing=True), 0.0
         for _ in range(10):
             points = optimiser.ask(8)
             scores = [max(abs(p["b"] - 0.3), abs(p["c"] - 0.8)) / 0.04 for p in points]
