@@ -1,7 +1,7 @@
 """`cosim run`, `join`, `check` and `report`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -21,6 +21,9 @@ from cosim.cli.terminal import (
 )
 from cosim.errors import InputError, Problem, RunError
 from cosim.runtime.address import Address
+
+if TYPE_CHECKING:
+    from cosim.results import Run
 
 Scenario = Annotated[str, typer.Argument(metavar="SCENARIO", help="A file or a bundled name.")]
 _RUN_WITH = {"study": "batch", "search": "search"}
@@ -47,21 +50,35 @@ def run(
     listen: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="For --remote; loopback if left out.")
     ] = None,
+    live: Annotated[
+        bool, typer.Option("--live", help="Serve a page on which to watch and change the run.")
+    ] = False,
+    paused: Annotated[bool, typer.Option("--paused", help="With --live, wait for Play.")] = False,
 ) -> None:
     """Run a scenario; with none, the demo."""
     from cosim import scenario
     from cosim.api.runs import write_report
-    from cosim.report import variants, verdict
     from cosim.runtime import runner
     from cosim.runtime.remote import Remote
 
     if listen and not remote:
         raise InputError(Problem("name the federates that will join, with --remote.", "--listen"))
+    if paused and not live:
+        raise InputError(Problem("this needs --live.", "--paused"))
+    if live and (remote or transport != "inproc"):
+        message = "this runs in one process, so leave out --transport and --remote."
+        raise InputError(Problem(message, "--live"))
     address = _address(listen, "--listen") if listen else None
     if (kind := _kind(source)) in _RUN_WITH:
         message = f"this is a {kind}. Run it with `cosim {_RUN_WITH[kind]}`."
         raise InputError(Problem(message, source))
     document = scenario.read(source, overrides or (), seed)
+    if live:
+        from cosim.cli.live import run_live
+
+        result, stopped = run_live(document, out, overwrite=overwrite, report=report, paused=paused)
+        _show(result, report, stopped)
+        return
     with (bar := Dashboard("Simulated seconds")):
         result = runner.execute(
             document,
@@ -75,6 +92,12 @@ def run(
             tolerance=tolerance,
             remote=Remote(remote, address) if remote else None,
         )
+    _show(result, report)
+
+
+def _show(result: "Run", report: bool, stopped: bool = False) -> None:
+    from cosim.report import variants, verdict
+
     if result.status == "failed":
         raise RunError(result.summary["cause"], result.folder)
     for name, facts in result.federates.items():
@@ -93,7 +116,7 @@ def run(
     text, tone = verdict.verdict(result)
     say(text, {"good": "bold green", "bad": "bold yellow"}.get(tone, "bold"))
     say(f"Report: {result.folder / 'report.html'}" if report else f"Results: {result.folder}")
-    if result.status == "interrupted":
+    if stopped or result.status == "interrupted":
         raise typer.Exit(INTERRUPTED)
 
 

@@ -34,7 +34,7 @@ def one_line(
     """Draw the buses and branches. Squares are generator buses, and open branches are dotted."""
     buses = [bus["name"] for bus in network["buses"]]
     ends = {b["name"]: (b["from_bus"], b["to_bus"]) for b in network["branches"]}
-    at = _layout(tuple(buses), tuple(ends.values()))
+    at = layout(tuple(buses), tuple(ends.values()))
     generating = {generator["bus"] for generator in network["generators"]}
     labelled = len(buses) <= _LABELLED_BUSES
     size = 21 if labelled else 6
@@ -74,7 +74,8 @@ def _xy(points: Sequence[tuple[Any, Any]]) -> dict[str, Any]:
 
 
 @lru_cache(maxsize=4)
-def _layout(buses: tuple[str, ...], edges: tuple[tuple[str, str], ...]) -> dict[str, Any]:
+def layout(buses: tuple[str, ...], edges: tuple[tuple[str, str], ...]) -> dict[str, Any]:
+    """Return where each bus is drawn."""
     graph = nx.Graph()
     graph.add_nodes_from(buses)
     graph.add_edges_from(edges)

@@ -1,0 +1,1 @@
+"""The page of a running scenario, on which it is watched and changed by hand."""

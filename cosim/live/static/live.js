@@ -1,0 +1,159 @@
+// Asks for the run's state, one request at a time, and hands it to the parts of the page.
+
+import { Chart } from "./chart.js";
+import { Diagram } from "./diagram.js";
+import { byId, html, option, refill } from "./dom.js";
+import { Form } from "./form.js";
+
+const POLL = 150; // ms from one answer to the next request
+const RETRY = 2000; // ms
+const LOST = "The run does not answer. If it has ended, the terminal says where its results are.";
+
+async function get(path, query = []) {
+  const response = await fetch(`${path}?${new URLSearchParams(query)}`);
+  if (!response.ok) throw new Error(response.statusText);
+  return response.json();
+}
+
+const outline = await get("outline");
+const form = new Form(order);
+const diagram = outline.buses.length ? new Diagram(byId("diagram"), outline, choose) : null;
+const charts = { signals: [], scores: [] };
+// `edition` counts the user's choices, so that an answer to an earlier one is not shown.
+const page = { part: "", signals: [], edition: 0, seen: "", paused: false, waiting: 0 };
+
+async function order(body) {
+  page.waiting += 1;
+  byId("editing").disabled = byId("stopping").disabled = true;
+  try {
+    const headers = { "Content-Type": "application/json" };
+    const response = await fetch("orders", { method: "POST", headers, body: JSON.stringify(body) });
+    const { problems } = await response.json();
+    if (problems.length || body.do === "start") form.complain(problems);
+  } catch {
+    form.complain([{ text: "The run did not take this.", path: [] }]);
+  } finally {
+    page.waiting -= 1;
+  }
+}
+
+function look(change) {
+  Object.assign(page, change, { edition: page.edition + 1, seen: "" });
+}
+
+async function choose(part) {
+  if (page.ended) return;
+  // The same quantities are shown at the next part, if it has them.
+  look({ part, signals: page.signals.map((label) => label.replace(page.part, part)) });
+  byId("part").value = part;
+  const forms = await get("forms", { part }).catch(() => []);
+  if (part === page.part) form.offer(part, forms);
+}
+
+function notify(text, tone = "") {
+  const notice = byId("notice");
+  if (notice.textContent !== text) notice.textContent = text;
+  Object.assign(notice, { hidden: !text, className: tone });
+}
+
+const number = (value) => String(Number(value.toFixed(2)));
+const stamp = (time) => html("time", {}, `${number(time)} s`);
+
+function showState(state) {
+  const { time, paused, achieved, ending, finishing } = state;
+  Object.assign(page, { paused, ended: Boolean(ending) });
+  const pace = achieved && !paused && !finishing ? ` at ${achieved.toFixed(1)} × real time` : "";
+  byId("clock").textContent = `${number(time)} of ${outline.duration} s${pace}`;
+  byId("progress").value = state.catching_up ?? time;
+  byId("play").textContent = paused ? "Play" : "Pause";
+  byId("step").disabled = !paused;
+  if (!page.waiting && document.activeElement !== byId("speed")) {
+    byId("speed").value = state.speed ?? "";
+  }
+  byId("controls").disabled = finishing;
+  byId("editing").disabled = byId("stopping").disabled = finishing || page.waiting > 0;
+  if (ending) notify(`${ending.text} The results are in ${ending.folder}`, ending.tone);
+  else if (finishing) notify("The run has ended. Its results are being written.");
+  else notify("");
+  if (state.catching_up !== null) {
+    byId("clock").textContent = `Taking the change in: ${number(state.catching_up)} of ${number(time)} s`;
+  }
+}
+
+function showCharts(kind, list, span, heading) {
+  while (charts[kind].length < list.length) {
+    const chart = new Chart(heading(charts[kind].length));
+    charts[kind].push(chart);
+    byId(kind).append(chart.element);
+  }
+  charts[kind].forEach((chart, i) => {
+    chart.element.hidden = !list[i];
+    if (list[i]) chart.show(list[i], span);
+  });
+}
+
+function signalMenu(position) {
+  const menu = html("select", { "aria-label": `Signal ${position + 1}` });
+  menu.addEventListener("change", () => {
+    look({ signals: charts.signals.map((chart) => chart.heading.value) });
+  });
+  return menu;
+}
+
+function showPicture(picture, items) {
+  diagram?.show(picture);
+  byId("facts").textContent = diagram?.describe(picture.part) ?? "";
+  showCharts("signals", picture.signals, picture.window, signalMenu);
+  picture.signals.forEach(({ title }, i) => {
+    const menu = charts.signals[i].heading;
+    refill(menu, picture.choices, option);
+    if (menu.value !== title) menu.value = title;
+  });
+  showCharts("scores", picture.scores, picture.window, (i) => html("b", {}, picture.scores[i].title));
+  byId("scores-title").hidden = !picture.scores.length;
+  refill(byId("events"), picture.events.toReversed(), ({ time, kind, text }) =>
+    html("li", { class: kind }, stamp(time), html("span", {}, text)),
+  );
+  refill(byId("items"), items.toSorted((a, b) => b.start - a.start), (item) => {
+    const stop = html("button", { "data-item": item.key }, "Stop");
+    return html("li", {}, stamp(item.start), html("span", {}, item.text), item.stops ? stop : "");
+  });
+}
+
+async function poll() {
+  const { part, seen, signals, edition } = page;
+  let state;
+  try {
+    state = await get("state", [["part", part], ["seen", seen], ...signals.map((s) => ["signal", s])]);
+  } catch {
+    notify(LOST, "bad");
+    setTimeout(poll, RETRY);
+    return;
+  }
+  if (!state.ending) setTimeout(poll, POLL);
+  showState(state);
+  if (state.picture && edition === page.edition) {
+    page.seen = state.serial;
+    showPicture(state.picture, state.items);
+  }
+}
+
+document.title = `${outline.name} · grid-cosim`;
+byId("name").textContent = outline.name;
+byId("description").textContent = outline.description;
+byId("progress").max = outline.duration;
+byId("grid").hidden = !diagram;
+document.querySelector("main").classList.toggle("no-network", !diagram);
+refill(byId("part"), outline.parts, option);
+byId("part").addEventListener("change", (event) => choose(event.target.value));
+byId("play").addEventListener("click", () => order({ do: page.paused ? "play" : "pause" }));
+byId("step").addEventListener("click", () => order({ do: "step" }));
+byId("finish").addEventListener("click", () => order({ do: "finish" }));
+byId("speed").addEventListener("change", (event) => {
+  order({ do: "speed", speed: Number(event.target.value) || null });
+});
+byId("items").addEventListener("click", ({ target }) => {
+  if (target.dataset.item) order({ do: "stop", item: target.dataset.item });
+});
+choose(outline.parts.includes(outline.first) ? outline.first : (outline.parts[0] ?? ""));
+poll();
