@@ -9,7 +9,10 @@ from cosim.scenario.plan import Plan
 
 class Episode(Simulation):
     def __init__(self, document: Document) -> None:
-        for name, entry in Scenario(document).entries.items():
+        scenario = Scenario(document)
+        if scenario.problems:
+            Plan(document)  # raises these, and whatever else is wrong
+        for name, entry in scenario.entries.items():
             if entry.role == "lab" and entry.wiring.enabled:
                 raise InputError(
                     f'"{name}" deals with the outside, which cannot be paused or run again. '

@@ -16,7 +16,7 @@ from cosim.streams import TIME_TOLERANCE, Block
 
 MOST_EVENTS = 200
 _SPAN = 60.0  # s
-_FEWEST_EXCHANGES = 30
+_FEWEST_EXCHANGES, _MOST_EXCHANGES = 30, 3000
 _MOST_VALUES = 10_000_000  # of all streams together, which shortens the span on a large grid
 _HOLD = 2.0  # s; a score that hovers about its threshold is one alarm
 _MOST_NAMED = 4
@@ -57,7 +57,7 @@ class History:
         streams = [plan.streams[name] for name in self._kept]
         exchange = plan.header.exchange
         values = sum(len(stream) * max((stream.rate or 0) * exchange, 1) for stream in streams)
-        wanted = max(round(_SPAN / exchange), _FEWEST_EXCHANGES)
+        wanted = min(max(round(_SPAN / exchange), _FEWEST_EXCHANGES), _MOST_EXCHANGES)
         count = max(min(wanted, int(_MOST_VALUES // (values + 1))), 2)
         self._span = count * exchange
         self._exchanges: deque[dict[str, Block]] = deque(maxlen=count)

@@ -138,8 +138,7 @@ class _Handler(RequestHandler):
             self.finish(file.read_bytes())
         elif self._name == "outline":
             items = session.items(session.frame.plan, 0.0).values()
-            first = next((item.part for item in items if item.part), None)
-            self._send(view.outline(session.frame) | {"first": first})
+            self._send(view.outline(session.frame, [item.part for item in items if item.part]))
         elif self._name == "forms":
             self._send([forms.form(a) for a in session.actions(session.frame, part).values()])
         elif self._name == "state":

@@ -18,6 +18,8 @@ class Signal:
     channel: Channel
     true: Column | None
     reported: Column | None
+    # Where the grid has no such channel, what the instrument sent stands in for the truth.
+    sent: Column | None = None
 
 
 class Signals:
@@ -60,8 +62,9 @@ class Signals:
             for column, channel in enumerate(streams[name].channels):
                 if part in channel.name.split(".")[:-1]:
                     true = self._truth(channel.name, original)
-                    true = true or ((original, column) if original != name else None)
-                    found[f"{channel.name} in {original}"] = Signal(channel, true, (name, column))
+                    sent = None if true or original == name else (original, column)
+                    label = f"{channel.name} in {original}"
+                    found[label] = Signal(channel, true, (name, column), sent)
         paired = {signal.true for signal in found.values()}
         for name in self._true:
             for column, channel in enumerate(streams[name].channels):

@@ -1,6 +1,7 @@
 """Turns a frame into the plain data that the page draws."""
 
 from collections.abc import Sequence
+from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,10 @@ _BUCKETS = 300  # each keeps its lowest and its highest sample, so no spike is l
 _SIGNAL_CHARTS = 2
 
 
-def outline(frame: Frame) -> dict[str, Any]:
-    """Return what stays the same through a run."""
+def outline(frame: Frame, notable: Sequence[str] = ()) -> dict[str, Any]:
+    """Return what stays the same through a run. It opens at a part that fits a notable pattern."""
+    parts = frame.signals.parts()
+    fitting = [part for pattern in notable for part in parts if fnmatchcase(part, pattern)]
     plan, network = frame.plan, frame.signals.network or {}
     buses, branches = network.get("buses", []), network.get("branches", [])
     ends = tuple((branch["from_bus"], branch["to_bus"]) for branch in branches)
@@ -28,7 +31,8 @@ def outline(frame: Frame) -> dict[str, Any]:
         "name": plan.scenario.name,
         "description": plan.header.description,
         "duration": plan.header.duration,
-        "parts": frame.signals.parts(),
+        "parts": parts,
+        "first": [*fitting, *parts, ""][0],
         "buses": [
             {"name": name, "label": bus["label"], "at": at[name], "units": units.get(name, [])}
             for bus in buses
@@ -74,6 +78,7 @@ def _flows(frame: Frame) -> dict[str, Any]:
 
 def _signal_chart(frame: Frame, signal: Signal) -> dict[str, Any]:
     columns = {("reported", RED): signal.reported, ("true", INK): signal.true}
+    columns["as measured", INK] = signal.sent
     series = {style: _series(frame, column) for style, column in columns.items() if column}
     unit, scale = signal.channel.unit, 1.0
     if unit == "rad":

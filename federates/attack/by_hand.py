@@ -44,8 +44,8 @@ class Attacks:
             if any(bus["name"] == part for bus in network["buses"]):
                 presets["load-altering"] = {"target": part}
             for kind, preset in presets.items():
-                edit = partial(_commanding, plan, grid, kind)
-                yield Action(f"Attack {grid}.commands", kind, _KINDS[kind], edit, _FIXED, preset)
+                edit, fixed = partial(_commanding, plan, grid, kind), (*_FIXED, "channels")
+                yield Action(f"Attack {grid}.commands", kind, _KINDS[kind], edit, fixed, preset)
 
     def items(self, plan: Plan, now: float) -> Iterator[Item]:
         for name, federate in plan.federates.items():

@@ -21,6 +21,7 @@ _AT_BUS: dict[str, type[Model]] = {
     "load": Load,
     "oscillation": ForcedOscillation,
 }
+_UNITS = {"frequency": "Hz", "reactance": "pu", "resistance": "pu"}  # other numbers are times
 
 
 class Events:
@@ -79,11 +80,14 @@ def _add(path: KeyPath, key: str, values: dict[str, Any], document: Document, no
 
 def _text(event: Model) -> str:
     (key, values), *_ = event.model_dump(mode="json", exclude={"at"}, exclude_defaults=True).items()
-    return f"{key}: " + ", ".join(f"{name} {_shown(value)}" for name, value in values.items())
+    return f"{key}: " + ", ".join(_shown(name, value) for name, value in values.items())
 
 
-def _shown(value: Any) -> str:
-    return "-".join(value) if isinstance(value, list) else str(value)
+def _shown(name: str, value: Any) -> str:
+    if isinstance(value, float):
+        return f"{name} {value:g} {_UNITS.get(name, 's')}"
+    text = "-".join(value) if isinstance(value, list) else str(value)
+    return text if text.startswith(name) else f"{name} {text}"
 
 
 def _stop(

@@ -114,7 +114,7 @@ function drawBranch({ name, ends }, at, circuit, labelled) {
     title: svg("title", {}, name),
     wire: svg("line", { class: "wire", "stroke-width": 1.5, ...line }),
     arrow: svg("path", { class: "arrow", d: "M-4 -5 L6 0 L-4 5 Z", visibility: "hidden" }),
-    text: svg("text", { transform: `translate(0 ${aside < 0 ? -11 : 11}) rotate(${-degrees})` }),
+    text: svg("text", { transform: `translate(0 ${(aside < 0 ? -1 : 1) * (11 + 5 * Math.abs(Math.sin(angle)))}) rotate(${-degrees})` }),
   };
   const transform = `translate(${(x1 + x2) / 2} ${(y1 + y2) / 2}) rotate(${degrees}) translate(0 ${aside})`;
   const reach = svg("line", { class: "reach", ...line });

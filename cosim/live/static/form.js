@@ -5,6 +5,7 @@ import { byId, html, option } from "./dom.js";
 export class Form {
   constructor(order) {
     this.forms = [];
+    byId("group").addEventListener("change", () => this.listKinds());
     byId("action").addEventListener("change", () => this.fill());
     byId("form").addEventListener("submit", (event) => {
       event.preventDefault();
@@ -13,18 +14,16 @@ export class Form {
     });
   }
 
-  // Offer a part's actions. The one that was chosen stays so, if this part has it too.
   offer(part, forms) {
     Object.assign(this, { part, forms });
-    const menu = byId("action");
-    const chosen = menu.value;
-    const groups = [...new Set(forms.map((form) => form.group))].map((group) => {
-      const members = forms.filter((form) => form.group === group);
-      return html("optgroup", { label: group }, ...members.map((form) => option(form.key)));
-    });
-    menu.replaceChildren(...groups);
-    if (forms.some((form) => form.key === chosen)) menu.value = chosen;
-    menu.dataset.part = part;
+    relist(byId("group"), [...new Set(forms.map((form) => form.group))].map((g) => option(g)));
+    this.listKinds();
+    byId("action").dataset.part = part;
+  }
+
+  listKinds() {
+    const members = this.forms.filter((form) => form.group === byId("group").value);
+    relist(byId("action"), members.map(({ key, title }) => option(key, title)));
     this.fill();
   }
 
@@ -42,6 +41,13 @@ export class Form {
       input.setAttribute("aria-invalid", problems.some(({ path }) => path.includes(input.name)));
     }
   }
+}
+
+// What was chosen stays so, if it is still on the menu.
+function relist(menu, options) {
+  const chosen = menu.value;
+  menu.replaceChildren(...options);
+  if (options.some(({ value }) => value === chosen)) menu.value = chosen;
 }
 
 function field({ name, about, required, unit, choices, value, default: fallback }) {

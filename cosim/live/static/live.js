@@ -7,6 +7,7 @@ import { Form } from "./form.js";
 
 const POLL = 150; // ms from one answer to the next request
 const RETRY = 2000; // ms
+const MOST_NAMED = 6;
 const LOST = "The run does not answer. If it has ended, the terminal says where its results are.";
 
 async function get(path, query = []) {
@@ -59,6 +60,11 @@ function notify(text, tone = "") {
 const number = (value) => String(Number(value.toFixed(2)));
 const stamp = (time) => html("time", {}, `${number(time)} s`);
 
+function listed(names) {
+  const more = names.length > MOST_NAMED ? ` and ${names.length - MOST_NAMED} more` : "";
+  return (names.slice(0, MOST_NAMED).join(", ") || "nothing") + more;
+}
+
 function showState(state) {
   const { time, paused, achieved, ending, finishing } = state;
   Object.assign(page, { paused, ended: Boolean(ending) });
@@ -102,6 +108,7 @@ function signalMenu(position) {
 
 function showPicture(picture, items) {
   diagram?.show(picture);
+  for (const mark of ["attacked", "blamed"]) byId(mark).textContent = listed(picture[mark]);
   byId("facts").textContent = diagram?.describe(picture.part) ?? "";
   showCharts("signals", picture.signals, picture.window, signalMenu);
   picture.signals.forEach(({ title }, i) => {
@@ -155,5 +162,5 @@ byId("speed").addEventListener("change", (event) => {
 byId("items").addEventListener("click", ({ target }) => {
   if (target.dataset.item) order({ do: "stop", item: target.dataset.item });
 });
-choose(outline.parts.includes(outline.first) ? outline.first : (outline.parts[0] ?? ""));
+choose(outline.first);
 poll();

@@ -1,0 +1,100 @@
+"""`cosim run --live`, and its page in a real browser."""
+
+import os
+import signal
+import subprocess
+
+import pytest
+
+import cosim
+from cosim.live.server import Server
+
+MARKUP = '<img src=x onerror="alert(1)"></script><b>bold</b>'
+
+
+@pytest.fixture
+def start(command, tmp_path):
+    """Start the command, paused, and return its process and its address."""
+    processes = []
+
+    def start(*arguments):
+        line = [command, "run", *arguments, "--live", "--paused", "--no-report", "--out", "live"]
+        processes.append(subprocess.Popen(line, cwd=tmp_path, stdout=subprocess.PIPE, text=True))
+        return processes[-1], processes[-1].stdout.readline().split()[-1]
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.communicate()
+
+
+def step(page, first, last):
+    for time in range(first, last + 1):
+        page.click("#step")
+        page.wait_for_selector(f"#clock:text-matches('^{time} of')")
+
+
+def test_a_pmu_that_is_spoofed_by_clicking_is_blamed_and_the_run_repeats(
+    start, visit, repeats, tmp_path
+):
+    process, url = start("field")
+    page = visit(url)
+    step(page, 1, 3)
+    page.click(".bus[data-part=bus4]")
+    page.wait_for_selector("#action[data-part=bus4]")
+    page.select_option("#action", "Attack gps.reference: time-shift")
+    page.fill("[name=goal]", "500 MW")
+    page.click("#start")
+    assert "goal: expected a value in s, but this is in MW" in page.inner_text("#problems li")
+    assert page.locator(".attacked.bus, .blamed.bus").count() == 0
+    page.fill("[name=goal]", "500 us")
+    page.click("#start")
+    page.wait_for_selector("#items :text('time-shift on bus4')")
+    page.select_option("#speed", "10")
+    page.click("#play")
+    page.wait_for_selector(".bus.attacked.blamed[data-part=bus4]")
+    page.wait_for_selector("#events :text('detector blames bus4')")
+    page.click("#finish")
+    page.wait_for_selector("#notice:has-text('The results are in')")
+    assert process.wait(120) == 0
+
+    result = cosim.load(tmp_path / "live")
+    assert ("bus4", 3.0) in [(attack.target, attack.start) for attack in result.attack_intervals]
+    assert "bus4" in [alarm.target for alarm in result.alarm_intervals]
+    assert result.summary["name"] == "field"
+    repeats(result)
+
+
+def test_users_text_stays_text_and_fits_a_narrow_window(session, visit, root, tmp_path):
+    data = root / "tests" / "grids" / "data"
+    raw = (data / "valley.raw").read_bytes().replace(b"'TOWN'", b"'<script>'")
+    (tmp_path / "case.raw").write_bytes(raw)
+    grid = {"use": "andes", "case": tmp_path / "case.raw", "dynamics": data / "valley.dyr"}
+    grid["events"] = [{"at": 0.5, "load": {"bus": "<script>", "change": "1 MW"}}]
+    live = session({"description": MARKUP, "duration": 5, "federates": {"grid": grid}}, until=1)
+    with Server(live) as server:
+        page = visit(server.url, width=380)
+        page.click(".bus[data-part=bus40]")
+        page.wait_for_selector("#facts:has-text('bus40 · <script>')")
+        assert page.inner_text("#description") == MARKUP
+        for where in ("#items", "#events"):
+            assert "bus <script>" in page.inner_text(where)
+        assert page.locator("body script, body img").count() == 0
+        assert page.evaluate("document.documentElement.scrollWidth") <= 380
+        page.close()
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows cannot send Ctrl-C to one process")
+def test_ctrl_c_keeps_the_results(start, tmp_path):
+    process, _ = start("agc-load-step")
+    process.send_signal(signal.SIGINT)
+    assert process.wait(120) == 130
+    assert cosim.load(tmp_path / "live").summary["simulated_s"] > 0
+
+
+def test_a_run_that_nobody_watches_ends_and_a_taken_folder_is_refused_at_once(cli, tmp_path):
+    arguments = ["run", "agc-load-step", "--live", "--no-report", "--out", "live"]
+    cli(*arguments, "--set", "duration=1")
+    assert cosim.load(tmp_path / "live").status == "completed"
+    refused = cli(*arguments, code=2)
+    assert "--overwrite" in refused.stderr and "http" not in refused.stdout
