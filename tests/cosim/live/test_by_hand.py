@@ -48,7 +48,8 @@ def test_attacks_are_labelled_from_their_start_to_their_stop_and_repeat(session,
     voltage = shown(live, "bus9", "bus9.vm in pmu.frames")
     assert voltage["reported"][-1] - voltage["true"][-1] == pytest.approx(0.05, abs=0.01)
     # The shift is held after its duration, so it too is still to be stopped.
-    assert len(keys := stoppable(live)) == 3
+    keys = stoppable(live)
+    assert len(keys) == 3
     for key in keys:
         live.stop(key)
     advance(live, 3)
