@@ -50,6 +50,17 @@ def test_a_pmu_that_is_spoofed_by_clicking_is_blamed_and_the_run_repeats(
     page.fill("[name=goal]", "500 us")
     page.click("#start")
     page.wait_for_selector("#items :text('time-shift on bus4')")
+    page.click(".branch[data-part=line26_27] .arrow")
+    page.wait_for_selector("#action[data-part=line26_27]")
+    page.select_option("#group", "Event in grid")
+    page.click("#start")
+    page.wait_for_selector("#items :text('trip: line26_27')")
+    step(page, 4, 4)
+    page.wait_for_selector(".branch.open[data-part=line26_27]", state="attached")
+    page.click("#items li:has-text('line26_27') button")
+    page.wait_for_selector("#items :text('reclose: line26_27')")
+    step(page, 5, 5)
+    page.wait_for_selector("#events :text('line26_27 closes')")
     page.select_option("#speed", "10")
     page.click("#play")
     page.wait_for_selector(".bus.attacked.blamed[data-part=bus4]")
@@ -98,3 +109,16 @@ def test_a_run_that_nobody_watches_ends_and_a_taken_folder_is_refused_at_once(cl
     assert cosim.load(tmp_path / "live").status == "completed"
     refused = cli(*arguments, code=2)
     assert "--overwrite" in refused.stderr and "http" not in refused.stdout
+
+
+def test_a_federate_that_fails_ends_the_run_and_what_was_recorded_is_kept(cli, tmp_path):
+    (tmp_path / "own.py").write_text(
+        "from cosim import Federate\n"
+        "class Brittle(Federate):\n"
+        "    def step(self):\n"
+        "        assert self.window.end < 0.5, 'worn out'\n"
+    )
+    own = ["--set", "federates.own.use=./own.py:Brittle"]
+    assert "worn out" in cli("run", "agc-load-step", "--live", "--out", "live", *own, code=1).stderr
+    assert cosim.load(tmp_path / "live").status == "failed"
+    assert (tmp_path / "live" / "report.html").is_file()
