@@ -207,5 +207,5 @@ def test_commands_that_nothing_reads_get_a_note(run):
         "grid": {"use": "andes", "case": "ieee39"},
         "a": {"use": "attacker", "attacks": attacks},
     }
-    result = run({"duration": 1, "federates": federates})
+    result = run({"duration": 2, "federates": federates})
     assert "nothing reads its commands" in result.federates["a"]["notes"][0]
