@@ -13,7 +13,7 @@ from cosim.report.verdict import counted, listed
 from cosim.scoring import statistics
 from cosim.scoring.impact import MEASURES
 from cosim.search.judge import Trial
-from cosim.search.results import Search
+from cosim.search.results import Search, Winner
 
 LOWER_BOUND = "A search gives a lower bound on the worst case: a better attack may exist."
 _COUNTED = {
@@ -93,7 +93,7 @@ def by_meters(search: Search) -> Table:
                 _harm(trial).value,
                 max((one.harm or 0.0 for one in runs), default=None),
                 _harm(winner.same).value,
-                _harm(winner.undefended).value,
+                _harm(_worst_undefended(winner)).value,
                 f"{sum(one.alarm_s is None for one in runs)} of {len(runs)}" if runs else None,
             ]
         )
@@ -113,6 +113,12 @@ def failures(search: Search) -> Table:
     causes = Counter(trial.cause for trial in (*search.tried, *confirmed) if trial.cause)
     rows = [[count, cause] for cause, count in causes.most_common(_MOST_CAUSES)]
     return Table("Attacks that could not be run", ["Trials", "Cause"], rows)
+
+
+def _worst_undefended(winner: Winner) -> Trial | None:
+    """The short search without the defences may miss what the defended winner does there."""
+    found = [trial for trial in (winner.undefended, winner.same) if trial and not trial.cause]
+    return max(found, key=lambda trial: trial.harm, default=None)
 
 
 def _text(value: Any) -> str:
@@ -145,7 +151,8 @@ def _harm_chart(search: Search) -> list[Chart]:
         counts = sorted({0, most, *(len(trial.held) for trial in trials)})
         best = [max((t.harm for t in trials if len(t.held) <= n), default=0.0) for n in counts]
         chart.line(np.repeat(counts, 2)[1:], np.repeat(best, 2)[:-1], name, colour)
-        fresh = [t for w in search.winners if (t := getattr(w, name)) and not t.cause]
+        winners = (w.defended if defended else _worst_undefended(w) for w in search.winners)
+        fresh = [trial for trial in winners if trial and not trial.cause]
         if fresh:
             across, up = [len(t.held) for t in fresh], [t.harm for t in fresh]
             chart.line(across, up, f"{name}, on fresh seeds", colour, mode="markers")
