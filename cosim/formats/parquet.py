@@ -132,7 +132,7 @@ class Reader:
         for column, (offset, constant) in zip(table, places.tolist(), strict=True):
             file.seek(offset + heads[bool(constant)])
             stored = column[:1] if constant else column
-            if file.readinto(stored) != stored.nbytes:
+            if file.readinto(stored.data) != stored.nbytes:
                 raise ValueError("the file's index is damaged")
             if constant:
                 column[:] = column[0]
