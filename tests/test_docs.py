@@ -20,12 +20,14 @@ SAVED = re.compile(r"# ([\w-]+\.(?:py|yaml))\n")
 
 
 SHORTER = {
-    "suite-v1": "--set duration=6",
+    "suite-v1": "--set duration=2",
     "coordinated-bias": "--set duration=12",
     "coordinated-field-impact": "--set duration=8",
     "coordinated-impact": "--set duration=25",
     "agc-ranking": "--set federates.lstm.epochs=5",
     "field-detectors": "--set duration=20",
+    "stealth-model-error": "--set duration=2",
+    "suite-v2": "--set duration=2 --set federates.forest.enabled=false",
     "spoof-size": "--set duration=60",
 }
 

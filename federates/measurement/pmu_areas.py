@@ -127,7 +127,9 @@ def agreed_median(values: Array, quorum: float, band: float) -> Array:
 
     What is missing counts as dissent, or to get honest PMUs withheld would win the vote.
     """
-    median = np.ma.median(np.ma.masked_invalid(values), axis=1).filled(np.nan)[:, None]
+    present = np.isfinite(values).any(axis=1, keepdims=True)
+    median = np.nanmedian(np.where(present, values, 0.0), axis=1, keepdims=True)
+    median[~present] = np.nan
     votes = (np.abs(values - median) <= band).sum(axis=1, keepdims=True)
     return np.where(votes >= quorum * values.shape[1] - 1e-9, median, np.nan)
 
