@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint bench docs lock lowest wheels
+.PHONY: run test lint bench docs plots lock lowest wheels
 
 run: $(VENV)/.runtime  ## Play the demo under field conditions, and write its report
 	$(BIN)/cosim run field
@@ -24,6 +24,17 @@ bench: $(VENV)/.dev  ## Measure speed and memory; BENCH=name picks one
 docs: $(VENV)/.runtime  ## Regenerate the federate reference and the API page
 	$(BIN)/python -m cosim.cli.reference > docs/reference.md
 	$(BIN)/python docs/api_page.py > docs/api.md
+
+# Each is PAGE:SCENARIO:CHART.
+PLOTS := timing:timing-spoof:time-error-of-bus4 agc:agc-ramp:area1-freq \
+	estimation:estimation:every-estimator-s-error-in-bus-power \
+	oscillation:oscillation:damping-of-mode-1-near-0-63-hz
+
+plots: $(VENV)/.runtime  ## Draw the method pages' plots again
+	set -e; for plot in $(PLOTS); do set -- $$(echo $$plot | tr : ' '); \
+		$(BIN)/cosim run $$2 --out build/plots/$$1 --overwrite; \
+		$(BIN)/cosim report build/plots/$$1 --figures svg; \
+		cp build/plots/$$1/figures/$$3.svg docs/plots/$$1.svg; done
 
 lowest: $(BIN)/uv  ## Run the demo with every dependency at its lower bound
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/lowest

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,7 @@ from federates.estimation.accuracy import errors
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(sh|python|yaml|diff)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(sh|python|yaml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # A block whose first line is `# NAME.py` or `# NAME.yaml` is a file that the reader saves.
 SAVED = re.compile(r"# ([\w-]+\.(?:py|yaml))\n")
 
@@ -50,11 +51,6 @@ def follow(page, folder):
         commands = []
         if saved := SAVED.match(text):
             (folder / saved[1]).write_text(text[saved.end() :])
-        elif language == "diff":
-            old, new = (line[1:] for line in text.splitlines())
-            scenario = (folder / "scenario.yaml").read_text()
-            assert old in scenario
-            (folder / "scenario.yaml").write_text(scenario.replace(old, new))
         elif language == "python":
             commands = [[sys.executable, "-c", text]]
         elif language == "sh":
@@ -69,6 +65,7 @@ def a_short_detector_names_the_spoofed_pmu(folder):
     mine = cosim.load(folder / "mine")
     assert mine.summary["detectors"]["detector"]["false_alarms"] == 0
     assert set(mine.alarms["target"]) == {"bus16"}
+    assert list((folder / "sweep" / "figures").glob("*.pdf"))
 
 
 def the_defences_remove_most_of_the_attack(folder):
@@ -117,6 +114,11 @@ def test_the_manual_runs_every_bundled_study_and_paper():
     commands = "".join(text for language, text in blocks if language == "sh")
     assert set(registry.bundled(registry.STUDIES)) <= set(re.findall(r"batch (\S+)", commands))
     assert set(registry.registered("cosim.papers")) == set(re.findall(r"reproduce (\S+)", commands))
+
+
+def test_the_citation_names_this_version():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    assert f"\nversion: {project['version']}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
