@@ -89,4 +89,5 @@ def _read_parquet(path: Path) -> Recording:
         raise refusal(path, "is damaged, or was not written by cosim. Give it as CSV.") from error
     if not len(block):
         raise refusal(path, "holds no samples.")
-    return Recording(block.with_values(block.values, missing=~np.isfinite(block.values)))
+    absent = block.missing | ~np.isfinite(block.values)
+    return Recording(block.with_values(block.values, missing=absent))
