@@ -52,8 +52,13 @@ def test_an_installed_copy_runs_beside_the_users_own_packages(root, tmp_path, so
         ).stdout
 
     copy, environment, work = tmp_path / "copy", tmp_path / "environment", tmp_path / "work"
-    unwanted = shutil.ignore_patterns(".*", "__pycache__", "results", "tests", "docs")
+
+    def unwanted(folder, names):
+        at_top = ("results", "build", "tests", "docs") if folder == str(root) else ()
+        return shutil.ignore_patterns(".*", "__pycache__", *at_top)(folder, names)
+
     shutil.copytree(root, copy, ignore=unwanted)
+    shutil.copy(root / ".gitignore", copy)  # it decides what goes into the wheel
     pip = [sys.executable, "-m", "pip", "--quiet"]
     offline = ["--no-deps", "--no-build-isolation", "--no-index"]
     if source == "wheel":

@@ -54,7 +54,7 @@ def test_several_units_with_letter_ids_run_flat_and_check_lists_the_findings(
     scenario = tmp_path / "first.yaml"
     invoke("new", scenario, "--case", public_data / "psse" / "MultiGen" / "FourBusMulti.raw")
     found = invoke("check", scenario)
-    for text in ("REPCA1 is replaced", "Power flow: solved", "Initialisation: steady", "Small"):
+    for text in ("Accel is ignored", "Power flow: solved", "Initialisation: steady", "Small"):
         assert text in found
     calm = {"federates.grid.load_noise": 0, "federates.grid.engine": "andes", "duration": 2}
     result = run(scenario, set=calm | {"federates.spoofer.enabled": False})

@@ -164,10 +164,11 @@ def test_altered_parameters_are_listed(valley):
 def test_an_unsupported_model_stops_the_run_until_it_is_accepted_by_name(valley):
     dyr = DYR + "900030 'PSS3B' A 1 0 3 /\n900030 'USRMDL' B2 'MINE' 5 0 /\n900030 'PSS4B' C 1 /\n"
     with pytest.raises(
-        CaseError, match=r"(?s)valley.dyr:11.*accept: \[PSS3B, MINE\].*infinite bus"
+        CaseError, match=r"(?s)valley.dyr:11.*accept: \[PSS3B, MINE\].*out of service"
     ):
         valley(dyr=dyr, accept=["PSS3B"])
-    assert "PSS3B" in valley(dyr=dyr, accept=["pss3b", "MINE"]).notes[0]
+    notes = valley(dyr=dyr, accept=["pss3b", "MINE"]).notes
+    assert "PSS3B" in notes[0] and "infinite bus" in "".join(notes)
 
 
 def test_a_failed_initialisation_names_the_limit_and_can_be_accepted(valley):
