@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint bench docs plots lock lowest wheels
+.PHONY: run test manual lint bench docs plots lock lowest wheels
 
 run: $(VENV)/.runtime  ## Play the demo under field conditions, and write its report
 	$(BIN)/cosim run field
@@ -10,12 +10,14 @@ run: $(VENV)/.runtime  ## Play the demo under field conditions, and write its re
 test: lint  ## Run every check
 	$(BIN)/pytest -n 2 --dist worksteal
 
+manual: $(VENV)/.dev  ## Run every command of the manual, the large studies too
+	COSIM_WHOLE_MANUAL=1 $(BIN)/pytest -n 2 --dist worksteal tests/test_docs.py
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/mypy --platform win32
-	$(BIN)/mypy --platform darwin
+	printf '%s\n' linux win32 darwin | \
+		xargs -P 3 -I {} $(BIN)/mypy --platform {} --cache-dir .mypy_cache/{}
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.dev  ## Measure speed and memory; BENCH=name picks one

@@ -1,4 +1,8 @@
-"""Every shell command and Python example in the manual runs, with long jobs shortened."""
+"""Every shell command and Python example in the manual runs, with long jobs shortened.
+
+Even shortened, the large studies and reproductions take minutes. They run under `make manual`.
+Otherwise those studies are only validated, and those reproductions are left to their own tests.
+"""
 
 import os
 import re
@@ -32,8 +36,15 @@ SHORTER = {
     "spoof-size": "--set duration=60",
 }
 
+WHOLE = bool(os.environ.get("COSIM_WHOLE_MANUAL"))
+LARGE = re.compile(r"cosim batch (suite-v.|coordinated-\S+|agc-ranking|\S+-detectors) ")
+
 
 def shorten(line):
+    if not WHOLE and (large := LARGE.match(line)):
+        return f"cosim check {large[1]} --set seeds=1 --set calibration=null --set training.seeds=1"
+    if not WHOLE and re.match("cosim reproduce (timing|estimation) ", line):
+        return "true"
     if line.startswith("cosim reproduce"):
         return f"{line} --quick --workers 1"
     if line.startswith("cosim batch"):
