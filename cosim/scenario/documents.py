@@ -47,6 +47,12 @@ class Document:
         places = {key[size:]: place for key, place in self.places.items() if key[:size] == path}
         return Document(_copied(value), places)
 
+    def placed_part(self, *path: str | int) -> "Document":
+        """Return a part that has a place. One given in Python takes that of what encloses it."""
+        part, place = self.part(path), self.problem(path, "")
+        part.places.setdefault((), (place.file, place.line))
+        return part
+
     def put(self, path: KeyPath, value: "Document") -> None:
         """Replace what stands under a key, creating the mappings above it."""
         parent = self.data

@@ -92,13 +92,8 @@ class Design(Validator):
         if self.problems:
             raise InputError(*self.problems)
 
-    def _part(self, *path: str) -> Document:
-        part, place = self.document.part(path), self.document.problem(path, "")
-        part.places.setdefault((), (place.file, place.line))
-        return part
-
     def _read_scenario(self) -> Document:
-        source = self._part("scenario").data
+        source = self.document.placed_part("scenario").data
         try:
             if not isinstance(source, dict):
                 source = documents.locate(source, registry.bundled(), "scenario")
@@ -106,11 +101,11 @@ class Design(Validator):
             raise InputError(self.document.problem(("scenario",), str(error))) from None
         document = scenario.read(source)
         if isinstance(source, dict):
-            document.places |= self._part("scenario").places
+            document.places |= self.document.placed_part("scenario").places
         for key in self.search.set:
             if key == "seed":
                 self.complain(("set", key), "give the seeds under `seeds` and `confirm`.")
-            scenario.override(document, key_path(key), self._part("set", key))
+            scenario.override(document, key_path(key), self.document.placed_part("set", key))
         return document
 
     def _check_ranges(self) -> None:
@@ -183,7 +178,10 @@ class Design(Validator):
 
     def _changes_without_defences(self, plan: Plan) -> list[tuple[str, Document]]:
         if self.search.undefended is not None:
-            return [(key, self._part("undefended", key)) for key in self.search.undefended]
+            return [
+                (key, self.document.placed_part("undefended", key))
+                for key in self.search.undefended
+            ]
         if variant := Scenario(self._scenario).header.compare.get("undefended"):
             present = self._scenario.data["federates"]
             return [
@@ -201,7 +199,7 @@ class Design(Validator):
         for key, part in () if defended else self._undefending:
             scenario.override(document, key_path(key), part)
         for key in sorted(values, key=lambda key: len(key_path(key))):
-            place = self._part("vary", key).places[()]
+            place = self.document.placed_part("vary", key).places[()]
             scenario.override(document, key_path(key), Document(values[key], {(): place}))
         return document
 

@@ -8,8 +8,7 @@ from pydantic import Field, model_validator
 
 from cosim.errors import suggest
 from cosim.scenario.documents import key_path
-from cosim.settings import Model
-from cosim.study.draws import Draw, Pair
+from cosim.study.draws import Draw, Options, Pair
 from cosim.units import parse
 
 _KINDS = ("uniform", "log_uniform", "integers", "choice")
@@ -21,7 +20,7 @@ _BELOW_ONE = math.nextafter(1.0, 0.0)
 Coordinates = Mapping[str, float]
 
 
-class Range(Model):
+class Range(Options):
     """The values that one setting may take. A bare list is a `choice`."""
 
     uniform: Pair | None = Field(None, description="Lowest and highest value")
@@ -37,15 +36,6 @@ class Range(Model):
     in_step_with: str | None = Field(
         None, description="Another varied path; this one lies as far along its own range"
     )
-
-    @model_validator(mode="before")
-    @classmethod
-    def _shorthand(cls, given: Any) -> Any:
-        if isinstance(given, list):
-            return {"choice": given}
-        if not isinstance(given, dict | cls):
-            raise ValueError("expected a list to choose from, or such as {uniform: [20 s, 40 s]}.")
-        return given
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -187,22 +187,16 @@ class Design(Validator):
             if self._guests and guests.is_absent(path, document):
                 for_guests.append((path, place))
             else:
-                scenario.override(document, path, self._part(place))
+                scenario.override(document, path, self.document.placed_part(*place))
         for use in self._guests:
             guests.add_detector(document, use)
         for path, place in for_guests:
-            scenario.override(document, path, self._part(place))
+            scenario.override(document, path, self.document.placed_part(*place))
         return self.maker.make(document, labels, origin, *self._draws(case), self._seeds)
-
-    def _part(self, path: KeyPath) -> Document:
-        """Return a part of the study. One given in Python has the study itself as its place."""
-        part, place = self.document.part(path), self.document.problem(path, "")
-        part.places.setdefault((), (place.file, place.line))
-        return part
 
     def _scenario(self, source: KeyPath) -> tuple[Document, str]:
         """Return the scenario under a key, and what tells it from the study's others."""
-        part = self._part(source)
+        part = self.document.placed_part(*source)
         if isinstance(part.data, dict):
             document = scenario.read(part.data)
             own = {key for key, place in document.places.items() if place == ("scenario", None)}
@@ -248,7 +242,8 @@ class Design(Validator):
         if problems:
             raise InputError(*problems)
         return draws, {
-            path: (spelled[path], self._part(place).places[()]) for path, place in places.items()
+            path: (spelled[path], self.document.placed_part(*place).places[()])
+            for path, place in places.items()
         }
 
 

@@ -25,7 +25,20 @@ _BITS = 52
 Pair = Annotated[list[Amount], Field(min_length=2, max_length=2)]
 
 
-class Draw(Model):
+class Options(Model):
+    """The values that a setting may take, where a bare list is short for `choice`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shorthand(cls, given: Any) -> Any:
+        if isinstance(given, list):
+            return {"choice": given}
+        if not isinstance(given, dict | cls):
+            raise ValueError("expected a list to choose from, or such as {uniform: [20 s, 40 s]}.")
+        return given
+
+
+class Draw(Options):
     """How a setting is drawn for each seed. A bare list is a `choice`."""
 
     uniform: Pair | None = Field(None, description="Lowest and highest value")
@@ -38,15 +51,6 @@ class Draw(Model):
     choice: list[Any] | None = Field(None, min_length=1, description="Values, each as likely")
     same: str | None = Field(None, description="Another drawn path, whose value this one takes")
     plus: Amount | None = Field(None, description="What is added to the value of `same`")
-
-    @model_validator(mode="before")
-    @classmethod
-    def _shorthand(cls, given: Any) -> Any:
-        if isinstance(given, list):
-            return {"choice": given}
-        if not isinstance(given, dict | cls):
-            raise ValueError("expected a list to choose from, or such as {uniform: [20 s, 40 s]}.")
-        return given
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
