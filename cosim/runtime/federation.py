@@ -79,9 +79,7 @@ def _in_lockstep(
             if hung := [(name, h.hang()) for name, h in lockstep.hosts.items() if h.hang()]:
                 outcome.fail(hung[0][0], str(hung[0][1]))
                 return
-            silence = time.monotonic() - lockstep.last_progress
-            if silence > longest_silence(plan.header.timeout):
-                outcome.end("failed", f"no federate has answered since {outcome.simulated:g} s.")
+            if _fail_if_silent(outcome, lockstep.last_progress, plan.header.timeout):
                 return
         on_progress(outcome.simulated)
     except KeyboardInterrupt:
@@ -116,9 +114,15 @@ def _watch(
                 outcome.fail(member.name, cause)
                 return
         # A frozen process cannot report its own hang.
-        if time.monotonic() - recorder.last_progress > longest_silence(timeout):
-            outcome.end("failed", f"no federate has answered since {outcome.simulated:g} s.")
+        if _fail_if_silent(outcome, recorder.last_progress, timeout):
             return
+
+
+def _fail_if_silent(outcome: Outcome, last_progress: float, timeout: float) -> bool:
+    silent = time.monotonic() - last_progress > longest_silence(timeout)
+    if silent:
+        outcome.end("failed", f"no federate has answered since {outcome.simulated:g} s.")
+    return silent
 
 
 def _dismiss(
