@@ -3,6 +3,7 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
@@ -77,17 +78,29 @@ def cli(command, tmp_path):
     return cli
 
 
-@pytest.fixture
-def browse():
-    """Open a page in Chromium with no network, and fail on any error or request."""
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if chromium is None:
+@pytest.fixture(scope="session")
+def chromium():
+    """Return a context that launches the system's Chromium."""
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if program is None:
         pytest.skip("Chromium is not installed")
     from playwright.sync_api import sync_playwright
 
+    @contextmanager
+    def launched():
+        with sync_playwright() as playwright:
+            browser = playwright.chromium.launch(executable_path=program)
+            yield browser
+            browser.close()
+
+    return launched
+
+
+@pytest.fixture
+def browse(chromium):
+    """Open a page in Chromium with no network, and fail on any error or request."""
     trouble = []
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium)
+    with chromium() as browser:
 
         def browse(path):
             page = browser.new_context(offline=True).new_page()
@@ -98,5 +111,4 @@ def browse():
             return page
 
         yield browse
-        browser.close()
     assert not trouble

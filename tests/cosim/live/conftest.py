@@ -1,4 +1,3 @@
-import shutil
 from contextlib import ExitStack
 
 import pytest
@@ -41,16 +40,10 @@ def repeats(tmp_path):
 
 
 @pytest.fixture(scope="module")
-def visit():
+def visit(chromium):
     """Open an address in Chromium. Fail on any error, dialog or request for another address."""
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if chromium is None:
-        pytest.skip("Chromium is not installed")
-    from playwright.sync_api import sync_playwright
-
     trouble = []
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium)
+    with chromium() as browser:
 
         def visit(url, width=1400):
             page = browser.new_page(viewport={"width": width, "height": 900})
@@ -62,5 +55,4 @@ def visit():
             return page
 
         yield visit
-        browser.close()
     assert not trouble
