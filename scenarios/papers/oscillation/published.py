@@ -1,7 +1,6 @@
 """The papers' tables, beside what the monitors make of stand-ins with the same timelines."""
 
 import time
-from typing import Any
 
 import numpy as np
 
@@ -96,15 +95,35 @@ def oman(r: Reproduction) -> None:
     _run_times(r, recording, samples)
 
 
-def _run_times(r: Reproduction, recording: Recording, samples: Any) -> None:
-    options = {name: {"variant": name} for name in _TIMES} | {"Kalman filter": {"gate": False}}
-    seconds, damping = dict.fromkeys(_TIMES, np.inf), {}
-    for _ in range(1 if r.quick else 3):
-        for name in _TIMES:
-            monitor, began = recording.monitor(Baf, **options[name]), time.process_time()
-            report = monitor.push(samples, restore=False)[-1]
-            seconds[name] = min(seconds[name], time.process_time() - began)
-            damping[name] = float(np.abs(errors(report.modes, recording.modes)[:, 1]).max())
+def _timed(recording: Recording, samples: Array) -> tuple[Array, list[Report]]:
+    """Return the CPU time and the last report of each of BAF's variants.
+
+    The variants take each second in turn, so that other work on the computer slows them alike.
+    """
+    monitors = [
+        recording.monitor(Baf, gate=False)
+        if name == "Kalman filter"
+        else recording.monitor(Baf, variant=name)
+        for name in _TIMES
+    ]
+    seconds = np.zeros(len(monitors))
+    reports: list[list[Report]] = [[] for _ in monitors]
+    for turn, piece in enumerate(np.array_split(samples, len(samples) // RATE)):
+        for index in np.roll(np.arange(len(monitors)), turn).tolist():
+            began = time.process_time()
+            reports[index] += monitors[index].push(piece, restore=False)
+            seconds[index] += time.process_time() - began
+    return seconds, [own[-1] for own in reports]
+
+
+def _run_times(r: Reproduction, recording: Recording, samples: Array) -> None:
+    rounds = [_timed(recording, samples) for _ in range(1 if r.quick else 3)]
+    totals = np.mean([times for times, _ in rounds], axis=0)
+    seconds = dict(zip(_TIMES, totals.tolist(), strict=True))
+    damping = {
+        name: float(np.abs(errors(report.modes, recording.modes)[:, 1]).max())
+        for name, report in zip(_TIMES, rounds[0][1], strict=True)
+    }
     rows = [
         [
             name,
