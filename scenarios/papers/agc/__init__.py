@@ -15,9 +15,8 @@ def reproduce(r: Reproduction) -> None:
         "white noise of 1e-6 pu that does not reach the controller. Each run starts stationary and "
         "is clean for 660 s before anything happens.",
         "Times are medians over the runs in which the event came, with the 10th and 90th "
-        "percentiles in brackets. A detection time counts as reproduced if 90% of runs alarm and "
-        "the median is at most 30% later than the paper's. By then attacked runs must alarm 20 "
-        "points more often than clean ones. If they do only later, it is partly reproduced.",
+        "percentiles in brackets. A claimed detection time is judged by the median over all "
+        "attacked runs, in which an alarm that the clean twin has raised by then counts as a miss.",
     )
     lstm = two_areas.train_lstm(r)
     two_areas.impact(r)
