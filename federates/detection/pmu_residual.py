@@ -4,6 +4,7 @@ import numpy as np
 
 from cosim import Block, Detector, Field, Input, PerUnit
 from cosim.streams import Array
+from federates.detection.phasor_reader import PhasorReader
 from federates.measurement.phasors import Phasors, stated_noise
 
 
@@ -30,11 +31,12 @@ class PmuResidual(Detector):
     def setup(self) -> None:
         from federates.detection.residuals import ResidualTest
 
-        self._model = model = Phasors(self.frames)
+        model = Phasors(self.frames)
+        self._reader = PhasorReader(self.frames, model)
         voltage = self.settings.voltage_noise or stated_noise(self.frames, "voltage_noise", 1e-3)
         current = self.settings.current_noise or stated_noise(self.frames, "current_noise", 5e-3)
         deviation = np.where(model.is_current, current, voltage)
         self._test = ResidualTest(model.matrix, deviation, model.pmu, self.settings.false_alarms)
 
     def score(self, frames: Block) -> Array:
-        return self._test.scores(*self._model.equations(frames), self.settings.most_blamed)
+        return self._test.scores(self._reader.read(frames), self.settings.most_blamed)

@@ -1,12 +1,11 @@
 """Bad-data tests for a linear estimator whose complex measurements come in groups.
 
 With H scaled to unit noise, the residual is r = S z, where S = I - H G⁻¹ Hᴴ is the residual
-sensitivity matrix and G = Hᴴ H the gain matrix. G is sparse, and is factorised once. Leaving out
-the measurements m is then a change of low rank, S - S[:, m] S[m, m]⁺ S[m, :].
+sensitivity matrix and G = Hᴴ H the gain matrix. G is sparse, and is factorised once, here. Leaving
+out measurements is then a change of low rank, which `residual_loop` makes for each frame.
 """
 
-from collections.abc import Iterator
-from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,16 +14,16 @@ from scipy.sparse.linalg import splu
 from scipy.special import chdtri
 
 from cosim.streams import Array
-from federates.detection.outages import Outages
+from federates.detection.compiled import Compiled
+from federates.detection.residual_loop import Tables, score_frames
 
 _CRITICAL = 1e-9  # a direction in which S is smaller than this is checked by nothing
 _ROUNDING = 1e-14  # relative, in what is computed from the gain matrix
+_WELL_CONDITIONED = 1e7  # a gain matrix up to this needs no second pass
 _CHUNK = 128  # columns of G⁻¹ that are held at once
-_CACHED_VALUES = 5_000_000
-_DENSE_ROWS = 256  # up to which a product with S itself is quicker than the sparse solution
-_MOST_OUTAGE_ROWS = 2000  # `Outages` holds two dense matrices of this order
-_MOST_LOST_ROWS = 48  # in a sample; with more, a `_Fit` of its own is as quick
-_LEAST_OUTAGES = 10  # samples that lack a group, from which making those matrices pays
+_CACHED_VALUES = 2_000_000  # S is kept if it has no more entries
+_FIRST_CAPACITY = 32  # directions
+_LINE = 8  # numbers in a line of the processor's cache
 
 
 def _anchored(matrix: Any) -> Any:
@@ -42,94 +41,102 @@ def _anchored(matrix: Any) -> Any:
     return sparse.vstack([matrix, anchors[np.flatnonzero(~known)]], format="csr")
 
 
-class _Sensitivity:
-    """S for all measurements. `members` lists the groups' rows, in one table for each size."""
-
-    def __init__(self, matrix: Any, members: list[Array]) -> None:
-        self._matrix, self._adjoint = matrix, matrix.conj().T.tocsr()
-        self.rows, self.members = matrix.shape[0], members
-        gain = (self._adjoint @ matrix).tocsc()
-        self._factors = splu(gain, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        self.redundancy = matrix.shape[0] - matrix.shape[1]
-        # The row and column of each entry of the groups' diagonal blocks.
-        self.left = np.concatenate([np.repeat(m, m.shape[1], axis=1).ravel() for m in members])
-        self.right = np.concatenate([np.tile(m, m.shape[1]).ravel() for m in members])
-        self.blocks, largest_variance = self._group_blocks()
-        self.critical = max(_CRITICAL, _ROUNDING * abs(gain).max() * largest_variance)
-        self.column = lru_cache(maxsize=max(64, _CACHED_VALUES // self.rows))(self._column)
-        self._dense: Array | None = None
-        if self.rows <= _DENSE_ROWS:
-            self._dense = self.times(np.eye(self.rows, dtype=complex))
-
-    def times(self, vectors: Array) -> Array:
-        """Return S times some columns. A second pass removes the rounding error of the first."""
-        if self._dense is not None:
-            return np.asarray(self._dense @ vectors)
-        for _ in range(2):
-            vectors = vectors - self._matrix @ self._factors.solve(self._adjoint @ vectors)
-        return vectors
-
-    def _column(self, row: int) -> Array:
-        return self.times((np.arange(self.rows) == row).astype(complex))
-
-    def _group_blocks(self) -> tuple[list[Array], float]:
-        """Return each group's diagonal block of S, and the largest variance of a state."""
-        matrix, states, left, right = self._matrix, self._matrix.shape[1], self.left, self.right
-        # Only the entries of G⁻¹ between states that share a group are needed.
-        inverse = (abs(matrix[left]).T @ abs(matrix[right])).tocsc().astype(complex)
-        columns = np.repeat(np.arange(states), np.diff(inverse.indptr))
-        for first in range(0, states, _CHUNK):
-            width = min(_CHUNK, states - first)
-            solved = self._factors.solve(np.eye(states, width, -first, dtype=complex, order="F"))
-            entries = slice(inverse.indptr[first], inverse.indptr[first + width])
-            inverse.data[entries] = solved[inverse.indices[entries], columns[entries] - first]
-        fitted = (matrix @ inverse).tocsr()[left].multiply(matrix[right].conj()).sum(axis=1)
-        shapes = [(*m.shape, m.shape[1]) for m in self.members]
-        parts = np.split((left == right) - fitted, np.cumsum([np.prod(s) for s in shapes])[:-1])
-        blocks = [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
-        return blocks, float(inverse.diagonal().real.max())
+def _group_blocks(matrix: Any, factors: Any, starts: Array) -> tuple[Array, float]:
+    """Return the groups' diagonal blocks of S, end to end, and the largest variance of a state."""
+    members = [np.arange(*ends) for ends in pairwise(starts.tolist())]
+    left = np.concatenate([np.repeat(rows, len(rows)) for rows in members])
+    right = np.concatenate([np.tile(rows, len(rows)) for rows in members])
+    # Only the entries of G⁻¹ between states that share a group are needed.
+    states = matrix.shape[1]
+    inverse = (abs(matrix[left]).T @ abs(matrix[right])).tocsc().astype(complex)
+    columns = np.repeat(np.arange(states), np.diff(inverse.indptr))
+    for first in range(0, states, _CHUNK):
+        width = min(_CHUNK, states - first)
+        solved = factors.solve(np.eye(states, width, -first, dtype=complex, order="F"))
+        entries = slice(inverse.indptr[first], inverse.indptr[first + width])
+        inverse.data[entries] = solved[inverse.indices[entries], columns[entries] - first]
+    fitted = (matrix @ inverse).tocsr()[left].multiply(matrix[right].conj()).sum(axis=1)
+    return (left == right) - np.ravel(fitted), float(inverse.diagonal().real.max())
 
 
-class _Fit:
-    """Weighted least squares on one set of usable measurements."""
-
-    def __init__(self, whole: _Sensitivity, usable: Array, false_alarms: float) -> None:
-        self._usable = usable
-        self._absent = absent = np.flatnonzero(~usable)
-        columns = np.array([whole.column(row) for row in absent.tolist()], dtype=complex)
-        columns = columns.reshape(-1, whole.rows).T
-        values, directions = np.linalg.eigh(columns[absent])
-        checked = values > _CRITICAL
-        self._inverse_root = directions[:, checked] / np.sqrt(values[checked])
-        # S loses `_lost` times its own conjugate transpose.
-        self._lost = columns @ self._inverse_root
-        self.redundancy = whole.redundancy - int(checked.sum())
-        self.limit = float(_limits(np.array(self.redundancy), false_alarms))
-        entries = []
-        for members, blocks in zip(whole.members, whole.blocks, strict=True):
-            lost, kept = self._lost[members], usable[members]
-            blocks = (blocks - lost @ lost.conj().mT) * (kept[:, :, None] & kept[:, None, :])
-            variances, directions = np.linalg.eigh(blocks)
-            weights = (variances > whole.critical) / np.sqrt(np.maximum(variances, _CRITICAL))
-            entries.append((directions.conj() * weights[:, None, :]).mT.ravel())
-        # It turns each group's residuals into independent ones of unit variance, in the same rows.
-        places, shape = (whole.left, whole.right), (whole.rows, whole.rows)
-        self.whiten = sparse.csr_array((np.concatenate(entries), places), shape=shape)
-
-    def residuals(self, residual: Array) -> Array:
-        """Take a column S z for each sample, whatever z holds for the unusable measurements."""
-        if not len(self._absent):
-            return residual
-        unexplained = self._inverse_root.conj().T @ residual[self._absent]
-        return np.asarray((residual - self._lost @ unexplained) * self._usable[:, None])
+def _whitening(blocks: Array, sizes: Array, critical: float) -> tuple[Array, Array]:
+    """Return each block's upper triangular W with Wᴴ W = B⁺, and the rows' `Tables.reach`."""
+    whiten, reach = np.empty_like(blocks), np.empty(sizes.sum())
+    for size in np.unique(sizes[sizes > 0]).tolist():
+        entries, rows = np.repeat(sizes == size, sizes**2), np.repeat(sizes == size, sizes)
+        variances, directions = np.linalg.eigh(blocks[entries].reshape(-1, size, size))
+        weights = (variances > critical) / np.sqrt(np.maximum(variances, critical))
+        triangles = np.linalg.qr((directions.conj() * weights[:, None, :]).mT, "r")
+        whiten[entries] = triangles.ravel()
+        reach[rows] = size * (np.abs(triangles) ** 2).sum(axis=1).ravel()
+    return whiten, reach
 
 
-def _limits(redundancy: Array, false_alarms: float) -> Array:
-    return np.where(redundancy > 0, chdtri(np.maximum(2 * redundancy, 1), false_alarms), np.inf)
+def _vectors(count: int, width: int) -> Array:
+    """Return a table of zero vectors, each of which begins a line of the cache."""
+    room = np.zeros(2 * count * width + _LINE)
+    return room[-room.ctypes.data // room.itemsize % _LINE :][: 2 * count * width]
 
 
-def _squared(values: Array) -> Array:
-    return np.asarray(values.real**2 + values.imag**2)
+def _tables(matrix: Any, deviation: Array, group: Array, false_alarms: float) -> Tables:
+    sources, sizes = np.argsort(group, kind="stable"), np.bincount(group)
+    matrix = _anchored(sparse.csr_array(sparse.diags_array(1 / deviation) @ matrix)[sources])
+    rows, states = matrix.shape
+    gain = (matrix.conj().T @ matrix).tocsc()
+    factors = splu(gain, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    starts = np.append(0, sizes.cumsum())
+    blocks, largest_variance = _group_blocks(matrix, factors, starts)
+    condition = float(abs(gain).max() * largest_variance)
+    critical = max(_CRITICAL, _ROUNDING * condition)
+    whiten, reach = _whitening(blocks, sizes, critical)
+    lower = sparse.tril(factors.L, -1, "csc")
+    places = rows if rows**2 <= _CACHED_VALUES else 1
+    width = rows + -rows % _LINE
+    return Tables(
+        rows=rows,
+        width=width,
+        given=len(group),
+        states=states,
+        groups=len(sizes),
+        redundancy=rows - states,
+        passes=1 if condition <= _WELL_CONDITIONED else 2,
+        most=1,
+        unchecked=_CRITICAL,
+        critical=critical,
+        limits=chdtri(2 * np.arange(rows - states + 1), false_alarms),
+        sources=sources,
+        weights=1 / deviation[sources].astype(float),
+        row_starts=matrix.indptr.astype(np.int64),
+        row_states=factors.perm_c[matrix.indices].astype(np.int64),
+        row_entries=matrix.data,
+        factor_starts=lower.indptr.astype(np.int64),
+        factor_states=lower.indices.astype(np.int64),
+        factor_entries=lower.data,
+        inverse_pivots=1 / factors.U.diagonal().real,
+        group_starts=starts,
+        block_starts=np.append(0, (sizes**2).cumsum()),
+        blocks=blocks,
+        whiten=whiten,
+        reach=reach,
+        places=places,
+        column_rows=np.full(places, -1),
+        columns=_vectors(places, width),
+        capacity=_FIRST_CAPACITY,
+        height=np.zeros(2, np.int64),
+        stack=np.zeros(rows, np.int64),
+        below=np.zeros(rows + 1, np.int64),
+        stacked=np.zeros(rows, np.uint8),
+        directions=_vectors(_FIRST_CAPACITY, width),
+        absent=np.ones(rows, np.uint8),
+        column=_vectors(1, width),
+        residual=_vectors(1, width),
+        removed=np.empty(rows),
+        state=np.empty(states, complex),
+        least=np.empty(len(sizes)),
+        block=np.empty(sizes.max() ** 2, complex),
+        errors=np.empty(sizes.max(), complex),
+        order=np.empty(sizes.max(), np.int64),
+    )
 
 
 class ResidualTest:
@@ -139,95 +146,30 @@ class ResidualTest:
     """
 
     def __init__(self, matrix: Any, deviation: Array, group: Array, false_alarms: float) -> None:
-        self._deviation, self._false_alarms = deviation, false_alarms
-        matrix = _anchored(sparse.diags_array(1 / deviation) @ matrix)
-        self._anchors = matrix.shape[0] - len(group)
-        self._group = np.pad(group, (0, self._anchors), constant_values=-1)
-        sizes = np.bincount(group)
-        rows, starts = np.argsort(group, kind="stable"), np.cumsum(sizes) - sizes
-        alike = {size: np.flatnonzero(sizes == size) for size in np.unique(sizes[sizes > 0])}
-        members = [rows[starts[groups, None] + np.arange(size)] for size, groups in alike.items()]
-        self._groups = len(sizes)
-        places = group, np.arange(len(group))
-        self._sums = sparse.csr_array((np.ones(len(group)), places), (len(sizes), matrix.shape[0]))
-        self._seen = self._group >= 0  # what each group gave when it last reported
-        self._outages: Outages | None = None
-        self._outages_seen = 0
-        self._whole = _Sensitivity(matrix, members)
-        patterns = max(4, min(256, 20_000_000 // (matrix.shape[0] * matrix.shape[1])))
-        self._fit = lru_cache(maxsize=patterns)(self._new_fit)
+        self._use(_tables(matrix, deviation, group, false_alarms))
 
-    def scores(self, measured: Array, usable: Array, most: int) -> Array:
+    def scores(self, measured: Array, most: int) -> Array:
         """Return a score for each sample and group: the sum of squares over its limit, or zero.
 
-        The worst group gets the score. While the test fails, that group is set aside and the next
-        worst is found, up to `most` of them.
+        A measurement that is not finite is left out. The worst group gets the score. While the test
+        fails, that group is set aside and the next worst is found, up to `most` of them.
         """
-        count, given = measured.shape
-        scaled = np.zeros((len(self._group), count), dtype=complex)
-        scaled[:given] = (measured * (usable / self._deviation)).T
-        usable = np.concatenate([usable, np.zeros((count, self._anchors), dtype=bool)], axis=1)
-        residuals, scores = self._whole.times(scaled), np.zeros((count, self._groups))
-        pending = np.arange(count)
-        if np.count_nonzero(usable != self._seen):
-            pending = self._score_outages(residuals, usable, scores, most)
-        for _ in range(most):
-            failed = []
-            for fit, rows in self._by_pattern(usable, pending):
-                residual = fit.residuals(residuals.take(rows, axis=1))
-                worst = (self._sums @ _squared(fit.whiten @ residual)).argmax(axis=0)
-                ratio = _squared(residual).sum(axis=0) / fit.limit
-                scores[rows, worst] = np.maximum(scores[rows, worst], ratio)
-                if np.count_nonzero(ratio > 1):
-                    usable[rows] &= self._group != worst[:, None]
-                    failed += rows[ratio > 1].tolist()
-            if not failed:
-                break
-            pending = np.array(failed, dtype=np.intp)
-            # Without what was set aside, or a gross error's rounding would stay in the residuals.
-            residuals[:, pending] = self._whole.times(scaled[:, pending] * usable[pending].T)
+        if most != self._tables.most:
+            self._use(self._tables._replace(most=most))
+        measured, count = np.ascontiguousarray(measured, complex), len(measured)
+        if measured.shape != (count, self._tables.given):
+            raise ValueError(f"a sample has {self._tables.given} measurements")
+        scores = np.empty((count, self._tables.groups))
+        done = self._loop(count, measured, scores)
+        while done < count:
+            old = self._tables
+            capacity = min(2 * old.capacity, old.redundancy + 1)
+            directions = _vectors(capacity, old.width)
+            directions[: len(old.directions)] = old.directions
+            self._use(old._replace(capacity=capacity, directions=directions))
+            done += self._loop(count - done, measured[done:], scores[done:])
         return scores
 
-    def _score_outages(self, residuals: Array, usable: Array, scores: Array, most: int) -> Array:
-        """Score the samples that only lack whole groups, and return the others.
-
-        Packet loss gives nearly every sample a pattern of its own, and a `_Fit` for each would take
-        many times as long as all the rest.
-        """
-        lost = (self._sums @ usable.T).T == 0
-        excused = np.concatenate([lost, np.zeros((len(lost), 1), bool)], axis=1)[:, self._group]
-        seen = np.where(excused.all(axis=0), self._seen, usable.any(axis=0))
-        if (seen != self._seen).any():
-            self._seen, self._outages, self._outages_seen = seen, None, 0
-        suited = lost.any(axis=1) & ((usable == seen) | excused).all(axis=1)
-        suited &= np.count_nonzero(excused, axis=1) <= _MOST_LOST_ROWS
-        self._outages_seen += int(np.count_nonzero(suited))
-        if self._outages_seen < _LEAST_OUTAGES or len(seen) > _MOST_OUTAGE_ROWS:
-            return np.arange(len(usable))
-        fit, rows = self._fit(seen.tobytes()), np.flatnonzero(suited)
-        if self._outages is None:
-            sensitivity = fit.residuals(self._whole.times(np.diag(seen.astype(complex))))
-            self._outages = Outages(sensitivity, fit.whiten, self._sums)
-        residual = fit.residuals(residuals.take(rows, axis=1))
-        for _ in range(most):
-            if not len(rows):
-                break
-            total, spent, worst = self._outages.test(residual, lost[rows])
-            ratio = total / _limits(fit.redundancy - spent, self._false_alarms)
-            scores[rows, worst] = np.maximum(scores[rows, worst], ratio)
-            lost[rows, worst] = True
-            rows, residual = rows[ratio > 1], residual[:, ratio > 1]
-        return np.flatnonzero(~suited)
-
-    def _by_pattern(self, usable: Array, rows: Array) -> Iterator[tuple[_Fit, Array]]:
-        if len(rows) == 1 or (len(rows) and (usable[rows] == usable[rows[0]]).all()):
-            yield self._fit(usable[rows[0]].tobytes()), rows
-            return
-        patterns: dict[bytes, list[int]] = {}
-        for row in rows:
-            patterns.setdefault(usable[row].tobytes(), []).append(row)
-        for pattern, same in patterns.items():
-            yield self._fit(pattern), np.array(same)
-
-    def _new_fit(self, pattern: bytes) -> _Fit:
-        return _Fit(self._whole, np.frombuffer(pattern, dtype=bool), self._false_alarms)
+    def _use(self, tables: Tables) -> None:
+        self._tables = tables
+        self._loop = Compiled(score_frames, tables, (np.complex128, np.float64))

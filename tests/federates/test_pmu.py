@@ -34,12 +34,12 @@ def test_the_residual_statistic_is_chi_square_and_names_the_bad_group():
     matrix, deviation = normal(18, 5), random.uniform(0.5, 2, 18)
     test = ResidualTest(matrix, deviation, np.arange(18) // 3, false_alarms=0.01)
     measured = normal(2000, 5) @ matrix.T + deviation * normal(2000, 18)
-    usable = np.tile(np.arange(18) != 4, (2000, 1))
+    measured[:, 4] = np.nan
     law = stats.chi2(2 * (17 - 5))
-    statistic = test.scores(measured, usable, 1).max(axis=1) * law.isf(0.01)
+    statistic = test.scores(measured, 1).max(axis=1) * law.isf(0.01)
     assert stats.kstest(statistic, law.cdf).pvalue > 0.01
     measured[:, 6:9] += 20
-    assert (test.scores(measured, usable, 1).argmax(axis=1) == 2).all()
+    assert (test.scores(measured, 1).argmax(axis=1) == 2).all()
 
 
 @pytest.mark.parametrize("seed", range(101, 111))
@@ -87,7 +87,8 @@ def test_residual_scores_with_gaps_are_those_of_a_fresh_dense_fit(seed):
         100 * normal(40, 12) @ matrix.T + normal(40, 30),
         random.random((40, 30)) > 0.2,
     )
-    scores = ResidualTest(matrix, np.ones(30), group, 1e-3).scores(measured, usable, 1)
+    test = ResidualTest(matrix, np.ones(30), group, 1e-3)
+    scores = test.scores(np.where(usable, measured, np.nan), 1)
     for values, rows, found in zip(measured, usable, scores, strict=True):
         total, freedom = misfit(values, rows)
         assert found.max() == pytest.approx(total / stats.chi2(2 * freedom).isf(1e-3), rel=1e-8)

@@ -1,0 +1,77 @@
+"""Runs a loop over the frames of a block as machine code, or as Python where that cannot be had."""
+
+import ctypes
+import inspect
+import struct
+import sys
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim.streams import Array
+
+_FAST = {"contract", "reassoc"}  # not all of fastmath, since NaN marks a gap
+
+
+class Compiled:
+    """Calls `function(tables, count, *arrays)`, in which `tables[0]` is a named tuple.
+
+    The tuple holds numbers and flat arrays, and `dtypes` describes the arrays of each call. All
+    must be contiguous. The function sees an array as a bare pointer, so nothing checks its indices.
+    It returns an integer, and may call the other functions of its module.
+    """
+
+    def __init__(
+        self, function: Callable[..., int], tables: NamedTuple, dtypes: Sequence[type]
+    ) -> None:
+        self._function, self._tables = function, tables
+        kinds = tuple(np.asarray(one).dtype.name + "*" * np.ndim(one) for one in tables)
+        arrays = tuple(np.dtype(dtype).name + "*" for dtype in dtypes)
+        self._native = _native(function, type(tables), kinds, arrays)
+        fields = [one.ctypes.data if isinstance(one, np.ndarray) else one for one in tables]
+        layout = "".join({"float64": "d", "int64": "q"}.get(kind, "P") for kind in kinds)
+        self._packed = ctypes.create_string_buffer(struct.pack(layout, *fields))
+
+    def __call__(self, count: int, *arrays: Array) -> int:
+        if self._native is None:
+            with np.errstate(all="ignore"):
+                return self._function([self._tables], count, *(a.reshape(-1) for a in arrays))
+        return int(self._native(self._packed, count, *[array.ctypes.data for array in arrays]))
+
+    def __reduce__(self) -> str:
+        raise TypeError("a compiled loop holds addresses, so it cannot be copied")
+
+
+@cache
+def _native(
+    function: Callable[..., int], tables: type, kinds: tuple[str, ...], arrays: tuple[str, ...]
+) -> Any:
+    module = sys.modules[function.__module__]
+
+    def define() -> tuple[Any, Any]:
+        from numba import types
+        from numba.extending import register_jitable
+
+        def typed(kind: str) -> Any:
+            number = getattr(types, kind.rstrip("*"))
+            return types.CPointer(number) if kind.endswith("*") else number
+
+        for _, helper in inspect.getmembers(module, inspect.isfunction):
+            register_jitable(fastmath=_FAST, error_model="numpy")(helper)
+        held = types.CPointer(types.NamedTuple([typed(kind) for kind in kinds], tables))
+        return function, types.int64(held, types.int64, *map(typed, arrays))
+
+    try:
+        from grids.dynamics.engines.compiled.machine_code import address
+
+        files = (Path(__file__), Path(inspect.getfile(module)))
+        source = "".join(file.read_text("utf-8") for file in files) + str((kinds, arrays))
+        place = address(function.__name__, source, define)
+    except Exception:
+        # numba, LLVM and the system under them fail in many ways, and none need stop a run.
+        return None
+    pointers = [ctypes.c_void_p] * len(arrays)
+    return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, *pointers)(place)
