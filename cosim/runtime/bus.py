@@ -52,14 +52,24 @@ class Broker:
 
     Under ZMQ it takes the port of `address` and the next, and hands out later ones. With no
     address, it finds free ports on loopback.
+
+    If its federates are `in_turn`, one thread orders them. HELICS then grants each time as soon as
+    it has delivered all that was published before the request (its asynchronous timing).
     """
 
-    def __init__(self, transport: str, federates: int, address: Address | None = None) -> None:
+    def __init__(
+        self,
+        transport: str,
+        federates: int,
+        address: Address | None = None,
+        *,
+        in_turn: bool = False,
+    ) -> None:
         _brokers_started_by.add(os.getpid())
         self.name = f"cosim-{uuid.uuid4().hex}"
         self.address: Address | None = None
         self._guard: socket.socket | None = None
-        options = f"--federates={federates} {_QUIET}"
+        options = f"--federates={federates} {_QUIET}" + " --asynctime" * in_turn
         if transport == "inproc":
             self._broker = helics.helicsCreateBroker("inproc", self.name, options)
             core = f"--broker={self.name} {options}"
@@ -184,6 +194,16 @@ class Connection:
             for topic, subscription in self._subscriptions.items()
             if lib.helicsInputIsUpdated(subscription.handle)
         }
+
+    def collect(self, time: float, rank: int, topics: Iterable[str]) -> dict[str, bytes]:
+        """Like `advance`, for a caller that knows which topics have been published."""
+        self.request(time, rank)
+        news = {}
+        for topic in topics:
+            if not lib.helicsInputIsUpdated(handle := self._subscriptions[topic].handle):
+                raise BusError(f"{topic} was published, and did not arrive")
+            news[topic] = self._read(handle)
+        return news
 
     def request(self, time: float, rank: int) -> None:
         """Wait until HELICS grants this rank's place in the exchange at this time."""

@@ -3,7 +3,7 @@
 import json
 import logging
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -78,18 +78,17 @@ class Host:
         self._open = True
         self._own_code(self.federate.start)
 
-    def turn(
+    def step(
         self, exchange: int, news: Mapping[str, bytes], feedback: Mapping[str, bytes]
-    ) -> Collection[str]:
-        """Step the federate and publish its blocks. Return the streams that have one."""
-        due: dict[str, Block] = {}
-        if self.failure is None:
-            due = self._own_code(self._step, exchange, news, feedback) or {}
+    ) -> dict[str, Block]:
+        """Step the federate, and return the blocks that are due."""
+        return {} if self.failure else self._own_code(self._step, exchange, news, feedback) or {}
+
+    def publish(self, exchange: int, due: Mapping[str, Block]) -> None:
         for topic, block in due.items():
             self._connection.publish(topic, packing.encode(block, exchange))
         if self.failure or self.federate._collapse:
             self.report()
-        return due.keys()
 
     def close(self) -> None:
         """Close the federate and its log, if they are open."""
@@ -109,7 +108,7 @@ class Host:
             self.last_turn = time.monotonic()
             if feedback is None:
                 break
-            self.turn(exchange, news, feedback)
+            self.publish(exchange, self.step(exchange, news, feedback))
         self.close()
         self.report()
         self.finished = True

@@ -3,9 +3,9 @@
 Within an exchange they run one after another anyway. With a thread each, they spend more time in
 waking each other and passing the interpreter's lock around than in their own work.
 
-One thread must never wait for a federate that it has yet to run. So of n federates, that of rank r
-asks for two times in an exchange. At r + 1 µs it reads and publishes. At 2n + 1 - r µs it is past
-the times of all its readers, so HELICS grants them theirs at once. The recorder reads in between.
+The order of the turns already keeps every reader behind its sources, so HELICS need not work that
+out again, which would take two requests for each federate. Each request wakes HELICS's own thread
+and waits for it, so a federate asks for its time only when it has something to read or to publish.
 """
 
 import time
@@ -26,7 +26,7 @@ class Lockstep:
     """It can run one plan after another, if they are wired alike. HELICS's time then runs on."""
 
     def __init__(self, plan: Plan) -> None:
-        self._broker = Broker("inproc", len(plan.federates) + 1)
+        self._broker = Broker("inproc", len(plan.federates) + 1, in_turn=True)
         try:
             self._connections = {name: self._broker.connect(name) for name in plan.order}
             self._own = self._broker.connect("cosim")
@@ -75,32 +75,32 @@ class Lockstep:
         """Take one exchange, and return the blocks that the recorder got."""
         self._exchange += 1
         feedback = self._recorder.open_exchange(self._exchange)
-        now, count = self._next_round(), len(self.hosts)
-        published: set[str] = set()
+        now, published = self._next_round(), set[str]()
         for rank, (name, host) in enumerate(self.hosts.items()):
             self._go_on()
             connection, news, late = self._connections[name], {}, {}
             if feedback[name]:
                 self._own.cue(name, feedback[name])
                 late = connection.await_cue() or {}
-            if not published.isdisjoint(self._sources[name]):
-                news = connection.advance(now, rank + 1)
-            published.update(host.turn(self._exchange, news, late))
-            connection.request(now, 2 * count + 1 - rank)
+            if reads := published.intersection(self._sources[name]):
+                news = connection.collect(now, rank, reads)
+            due = host.step(self._exchange, news, late)
+            if due and not reads:
+                connection.request(now, rank)
+            host.publish(self._exchange, due)
+            published.update(due)
         self._go_on()
-        news = self._own.advance(now, count + 1)
+        news = self._own.advance(now, len(self.hosts))
         self._recorder.close_exchange(self._exchange, news)
         return news
 
     def finish(self) -> None:
         """Close the federates, and gather their summaries."""
-        now, count = self._next_round(), len(self.hosts)
-        for rank, (name, host) in enumerate(self.hosts.items()):
+        for host in self.hosts.values():
             self._go_on()
             host.close()
             host.report()
-            self._connections[name].request(now, 2 * count + 1 - rank)
-        self._recorder.conclude(self._own.advance(now, count + 1))
+        self._recorder.conclude(self._own.advance(self._next_round(), len(self.hosts)))
 
     def abandon(self) -> None:
         """From another thread: let no more federates run."""
