@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ from federates.grid.events import GridEvent, buses_needed, resolve
 from federates.grid.loads import LoadCommands
 from federates.grid.starter import write_starter
 from federates.grid.streams import LoadLevel, ModelError, NetworkStreams, Rating, channels
+from federates.grid.stretch import Stretch
 from federates.grid.switching import Switching
 from federates.names import Name
 from grids.cases import bundled
@@ -113,6 +115,7 @@ class AndesGrid(Federate):
 
     # `cosim new --case` looks for a grid that has this.
     write_starter = staticmethod(write_starter)
+    _ahead: Ahead | None = None
 
     def setup(self) -> None:
         settings = self.settings
@@ -193,10 +196,12 @@ class AndesGrid(Federate):
             self._simulation, self._streams.network, self.relays, self._events
         )
         self.summary["operations"] = []
-        self._ahead = Ahead(self._switching.advance)
+        self._has_begun = False
         # An episode may be reset at any moment. Relays and ANDES's integrator hold Python's lock.
         alone = not (self.commands or self.relays) and self.context.kept is None
-        self._may_go_ahead = alone and engine.name == "compiled"
+        if alone and engine.name == "compiled":
+            values = self._step_rate * sum(map(len, self.outputs.values()))
+            self._ahead = Ahead(self._advance, self.context, values)
 
     def step(self, commands: list[Block], relays: list[Block] | None = None) -> dict[str, Block]:
         simulation, window = self._simulation, self.window
@@ -205,26 +210,17 @@ class AndesGrid(Federate):
             if (commanded := self._loads.change(commands)) is not None:
                 simulation.demand.commanded = commanded
                 simulation.loads_changed()
-        initial = simulation.now() if window.start == 0 else None
-        trace, lost = self._ahead.take(self._last_step(window.end))
-        if initial:
-            trace, lost = Trace.join([initial, trace]), np.append(0.0, lost)
-        operations = self.summary["operations"]
-        operations += self._switching.operations[len(operations) :]
-        if simulation.control.parts > 1:
-            self.summary["step_s"] = simulation.step / simulation.control.parts
-        if simulation.collapse:
-            self.collapse(*simulation.collapse)
-        elif self._may_go_ahead and window.end < self.context.duration:
-            self._ahead.begin(self._last_step(self._next_end()))
-        if self._steps_per_sample > 1:
-            sampled = trace.step % self._steps_per_sample == 0
-            trace, lost = trace.rows(sampled), lost[sampled]
-        wanted = len(trace.step) and not self._unread.issuperset(self.outputs)
-        return self._blocks(trace, lost) if wanted else {}
+        stretch = self._ahead.covering(window) if self._ahead else self._advance(window.end)
+        last_step = self._last_step(window.end)
+        self.summary["operations"] += stretch.next_operations(window.end)
+        if stretch.step_parts > 1:
+            self.summary["step_s"] = simulation.step / stretch.step_parts
+        if stretch.collapse and last_step > stretch.reached:
+            self.collapse(*stretch.collapse)
+        return stretch.next_blocks(last_step)
 
     def close(self) -> None:
-        if hasattr(self, "_ahead"):  # `start` may have failed
+        if self._ahead:
             self._ahead.close()
 
     def diagnose(self) -> list[str]:
@@ -241,11 +237,25 @@ class AndesGrid(Federate):
     def _last_step(self, time: float) -> int:
         return math.floor((time + TIME_TOLERANCE) * self._step_rate)
 
-    def _next_end(self) -> float:
-        """Return the end of the next exchange, exactly as its window will have it."""
-        duration, exchange = self.context.duration, self.context.exchange
-        number = round(self.window.end / exchange) + 1
-        return duration if number >= duration / exchange - 1e-9 else number * exchange
+    def _advance(self, end: float) -> Stretch:
+        simulation, switching = self._simulation, self._switching
+        initial, self._has_begun = None if self._has_begun else simulation.now(), True
+        logged = len(switching.operations)
+        trace, lost = switching.advance(self._last_step(end))
+        if initial:
+            trace, lost = Trace.join([initial, trace]), np.append(0.0, lost)
+        if self._steps_per_sample > 1:
+            sampled = trace.step % self._steps_per_sample == 0
+            trace, lost = trace.rows(sampled), lost[sampled]
+        return Stretch(
+            end,
+            partial(self._blocks, trace, lost),
+            trace.step.tolist(),
+            simulation.steps_taken,
+            switching.operations[logged:],
+            simulation.collapse,
+            simulation.control.parts,
+        )
 
     def _new_engine(self) -> engines.Engine:
         settings, context = self.settings, self.context
@@ -261,6 +271,8 @@ class AndesGrid(Federate):
         return engine
 
     def _blocks(self, trace: Trace, lost: Array) -> dict[str, Block]:
+        if not len(trace.step) or self._unread.issuperset(self.outputs):
+            return {}
         time = trace.step // self._steps_per_sample / self.settings.rate
         flows = not self._unread >= {"branches", "areas", "consequences"}
         blocks = self._streams.blocks(

@@ -65,11 +65,11 @@ class Areas:
 
     def block(self, speed: Array, in_service: Array, branches: Block) -> Block:
         """`speed` and `in_service` have a column per machine."""
-        inertia = in_service @ self._inertia
+        inertia = _product(in_service, self._inertia)
         inertia[inertia == 0] = np.nan
-        mean_speed = (speed * in_service) @ self._inertia / inertia
+        mean_speed = _product(speed * in_service, self._inertia) / inertia
         p_from, p_to = (branches.values.take(columns, axis=1) for columns in self._powers)
-        flows = (p_from - p_to) / 2 @ self.signs
+        flows = _product((p_from - p_to) / 2, self.signs)
         values = np.concatenate([self._nominal_hz * mean_speed, flows], axis=1)
         return self.stream.block(branches.time, values, missing=np.isnan(values))
 
@@ -128,6 +128,11 @@ class AreaLayout:
         if value <= 0:
             raise SettingError(setting, "this must be greater than 0.")
         return value
+
+
+def _product(rows: Array, matrix: Array) -> Array:
+    """Return `rows @ matrix`, with last digits that do not depend on the number of rows."""
+    return np.asarray((rows[:, None, :] @ matrix)[:, 0])
 
 
 def _flows_per_radian(network: Network, ratings: Array) -> Array:
