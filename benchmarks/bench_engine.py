@@ -38,6 +38,12 @@ RATE, TOLERANCE, NOISE, MEMORY = 30, 1e-6, 0.01, 10
 GB = andes.get_case("GBnetwork/GBnetwork.xlsx")
 # The case, the seconds that ANDES and the compiled engine simulate, and the least speed-up.
 GRIDS = {"ieee39": ("ieee39", 10, 600, 55), "wecc": ("wecc", 5, 240, 45), "GB": (GB, 3, 60, 10)}
+# A grid that takes commands cannot work ahead.
+AGC = {
+    "federates.telemetry": {"use": "area-telemetry", "inputs": {"grid": "grid.areas"}},
+    "federates.agc": {"use": "agc", "inputs": {"areas": "telemetry.areas"}},
+    "federates.grid.inputs": {"commands": "agc.setpoints"},
+}
 RATIO = ("Range", "Bound")
 DIFFERENCES = """
 The three simulate the 39-bus network, each with its own models and data:
@@ -113,9 +119,11 @@ def grids() -> None:
 
 def federation() -> None:
     stepping("demo", duration=1)
+    framewise = {"duration": 60, "exchange": 1 / RATE}
     runs = (
-        ("As bundled", {"duration": 600}, 25),
-        ("One frame in each exchange", {"duration": 60, "exchange": 1 / RATE}, 2),
+        ("As bundled", {}, 25),
+        ("One frame in each exchange", framewise, 2),
+        ("The same, in a loop with AGC", framewise | AGC, None),
     )
     theirs, *found = in_rounds(
         partial(plain, *GRIDS["ieee39"][:2]), *(partial(stepping, "demo", **s) for _, s, _ in runs)

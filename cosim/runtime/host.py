@@ -85,8 +85,9 @@ class Host:
         return {} if self.failure else self._own_code(self._step, exchange, news, feedback) or {}
 
     def publish(self, exchange: int, due: Mapping[str, Block]) -> None:
-        for topic, block in due.items():
-            self._connection.publish(topic, packing.encode(block, exchange))
+        # Packed first, so that HELICS's thread is woken once for them all.
+        for topic, data in [(t, packing.encode(block, exchange)) for t, block in due.items()]:
+            self._connection.publish(topic, data)
         if self.failure or self.federate._collapse:
             self.report()
 

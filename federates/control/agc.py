@@ -110,6 +110,8 @@ class Agc(Federate):
         self._watch(breakers, alarms)
         time = self.window.times(1 / self.settings.period)
         seen = self._hold.at(areas, time)
+        if not len(time):
+            return {}
         stale = time - seen.delivered > max(_STALE, 2 / (self.areas.rate or math.inf))
         unusable = stale[:, None] | (seen.quality & Quality.INVALID != 0)
         frequency, flows = self._layout.deviations(np.where(unusable, np.nan, seen.values))

@@ -111,8 +111,9 @@ class Pmu(Federate):
         quality = frames.flags.take(self._channel_pmus, axis=1) if flagged else 0
         if np.count_nonzero(omitted := self._errors.omitted(len(values))):
             missing |= omitted.take(self._channel_pmus, axis=1)
+        absent = missing if np.count_nonzero(missing) else None
         return self.frames.block(
-            frames.time, values, quality, delivered=frames.delivered, missing=missing
+            frames.time, values, quality, delivered=frames.delivered, missing=absent
         )
 
     def _due(self, time: Array) -> Array:

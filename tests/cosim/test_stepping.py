@@ -44,8 +44,7 @@ def assert_same(blocks, result):
             assert np.array_equal(getattr(block, part), getattr(stored, part), equal_nan=True), name
 
 
-def test_every_episode_has_the_bits_of_a_run_with_its_seed(tmp_path, monkeypatch):
-    monkeypatch.setattr("federates.grid.ahead._WORTHWHILE", -1)  # a run integrates ahead
+def test_every_episode_has_the_bits_of_a_run_with_its_seed(tmp_path):
     changes = SHORT | {"federates.grid.model_error": "2%"}
     with cosim.Simulation("demo", set=changes, seed=3) as simulation:
         for seed in (3, 4):
@@ -55,6 +54,36 @@ def test_every_episode_has_the_bits_of_a_run_with_its_seed(tmp_path, monkeypatch
         simulation.step()
         simulation.reset()
         assert_same(play(simulation), result)
+
+
+@pytest.mark.parametrize("exchange", [0.02, 0.37])
+def test_a_grid_that_works_ahead_collapses_where_a_stepped_one_does(run, exchange):
+    events = [{"at": 1, "trip": {"line": [7, 8, 2]}}, {"at": 2, "fault": {"bus": 6, "duration": 3}}]
+    grid = {"use": "andes", "case": "kundur", "rate": 10, "load_noise": 0.01, "events": events}
+    scenario = {"duration": 6, "exchange": exchange, "federates": {"grid": grid}}
+    result = run(scenario)
+    with cosim.Simulation(scenario) as simulation:
+        assert_same(play(simulation), result)
+        assert simulation.status == result.status == "collapsed"
+        assert simulation.time == result.summary["simulated_s"]
+
+
+def test_a_run_that_stops_reports_nothing_that_its_grid_did_ahead(run, tmp_path):
+    (tmp_path / "quitter.py").write_text(
+        "from cosim import Federate\n"
+        "class Quitter(Federate):\n"
+        "    def step(self):\n"
+        "        if self.window.end > 4.5:\n"
+        "            self.collapse(self.window.end, 'enough')\n"
+    )
+    events = [{"at": 4.5, "trip": {"line": [7, 8, 2]}}, {"at": 5, "trip": {"line": [8, 9, 2]}}]
+    federates = {
+        "grid": {"use": "andes", "case": "kundur", "events": events},
+        "quitter": {"use": f"{tmp_path}/quitter.py:Quitter"},
+    }
+    result = run({"duration": 20, "federates": federates})
+    assert [one["time"] for one in result.federates["grid"]["operations"]] == [4.5]
+    assert result.block("grid.buses").time[-1] == 5
 
 
 def test_a_closed_loop_steps_as_it_runs(tmp_path):
