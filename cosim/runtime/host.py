@@ -79,10 +79,10 @@ class Host:
         self._own_code(self.federate.start)
 
     def step(
-        self, exchange: int, news: Mapping[str, bytes], feedback: Mapping[str, bytes]
+        self, window: Window, news: Mapping[str, bytes], feedback: Mapping[str, bytes]
     ) -> dict[str, Block]:
         """Step the federate, and return the blocks that are due."""
-        return {} if self.failure else self._own_code(self._step, exchange, news, feedback) or {}
+        return {} if self.failure else self._own_code(self._step, window, news, feedback) or {}
 
     def publish(self, exchange: int, due: Mapping[str, Block]) -> None:
         # Packed first, so that HELICS's thread is woken once for them all.
@@ -109,18 +109,18 @@ class Host:
             self.last_turn = time.monotonic()
             if feedback is None:
                 break
-            self.publish(exchange, self.step(exchange, news, feedback))
+            self.publish(exchange, self.step(window_of(exchange, self._header), news, feedback))
         self.close()
         self.report()
         self.finished = True
 
     def _step(
-        self, exchange: int, news: Mapping[str, bytes], feedback: Mapping[str, bytes]
+        self, window: Window, news: Mapping[str, bytes], feedback: Mapping[str, bytes]
     ) -> dict[str, Block]:
         reads = self._stepper.reads
         fresh = {topic: packing.decode(data, reads[topic]) for topic, data in news.items()}
         late = {topic: packing.decode(data, reads[topic]) for topic, data in feedback.items()}
-        return self._stepper.step(window_of(exchange, self._header), fresh, late)
+        return self._stepper.step(window, fresh, late)
 
     def report(self) -> None:
         status: dict[str, Any] = {

@@ -14,7 +14,7 @@ from contextlib import suppress
 
 from cosim.results.storage import Spools
 from cosim.runtime.bus import Broker, enter_together
-from cosim.runtime.host import Host
+from cosim.runtime.host import Host, window_of
 from cosim.runtime.outcome import Outcome
 from cosim.runtime.pacing import Watcher
 from cosim.runtime.recorder import Recorder
@@ -42,7 +42,7 @@ class Lockstep:
         self, plan: Plan, spools: Spools, outcome: Outcome, watchers: Sequence[Watcher]
     ) -> None:
         """Take on a plan's federates."""
-        self._outcome, self._exchange = outcome, 0
+        self._outcome, self._header, self._exchange = outcome, plan.header, 0
         self._recorder = Recorder(plan, self._own, spools, outcome, watchers)
         nodes = plan.graph.nodes
         steppers = {n: Stepper(plan.federates[n], nodes[n], plan.streams) for n in plan.order}
@@ -75,6 +75,7 @@ class Lockstep:
         """Take one exchange, and return the blocks that the recorder got."""
         self._exchange += 1
         feedback = self._recorder.open_exchange(self._exchange)
+        window = window_of(self._exchange, self._header)
         now, published = self._next_round(), set[str]()
         for rank, (name, host) in enumerate(self.hosts.items()):
             self._go_on()
@@ -84,7 +85,7 @@ class Lockstep:
                 late = connection.await_cue() or {}
             if reads := published.intersection(self._sources[name]):
                 news = connection.collect(now, rank, reads)
-            due = host.step(self._exchange, news, late)
+            due = host.step(window, news, late)
             if due and not reads:
                 connection.request(now, rank)
             host.publish(self._exchange, due)
