@@ -10,9 +10,11 @@ from cosim import Chart, Table
 from cosim.charts import AMBER, INK, RED
 from cosim.report.diagram import Mark, one_line
 from cosim.results import Run
+from cosim.streams import Array
 from grids.network.errors import listed
 
 _TOGETHER = 1.0  # s; operations of one cause within this are one step of the cascade
+_ROUNDING = 1e-6  # s; a sample at the instant of an operation shows the grid before it
 _MOST_STEPS = 40
 _MOST_BRANCHES = 5
 
@@ -27,12 +29,14 @@ def cascade_charts(run: Run, name: str) -> list[Any]:
     if not (unplanned or totals["system.lost"].any()):
         return []
     steps = _steps(operations)
+    losses = _lost_after(steps, totals.time, totals["system.lost"])
     rows = [
-        [number, group[0]["time"], _what(group), group[0]["cause"], _lost_after(totals, group)]
-        for number, group in enumerate(steps[:_MOST_STEPS], start=1)
+        [number + 1, group[0]["time"], _what(group), group[0]["cause"], losses[number]]
+        for number, group in enumerate(steps[:_MOST_STEPS])
     ]
     columns = ["Step", "Time (s)", "What", "Why", "Load lost by then (MW)"]
-    lost = Chart("Load lost", "MW", caption="The markers are the table's steps." * bool(rows))
+    lost = Chart("Load lost", "load lost (MW)")
+    lost.caption = "The markers are the table's steps." * bool(rows)
     lost.line(totals.time, totals["system.lost"], "load lost", RED)
     for number, time, what, _, after in rows[:8]:
         lost.line([time], [after], f"{number}: {what}", mode="markers")
@@ -66,9 +70,32 @@ def _what(group: Sequence[Mapping[str, Any]]) -> str:
     return f"{targets} {group[0]['action']}"
 
 
-def _lost_after(totals: Any, group: Sequence[Mapping[str, Any]]) -> float:
-    row = min(np.searchsorted(totals.time, group[-1]["time"] + 1e-6), len(totals) - 1)
-    return round(float(totals["system.lost"][row]), 1)
+def _lost_after(
+    steps: Sequence[Sequence[Mapping[str, Any]]], times: Array, lost: Array
+) -> list[float]:
+    """Return the load that is lost after each step, without what later steps add to it.
+
+    One sample may be the first to show several steps. Shedding states its own load, and the rest
+    of that sample's change is put down to the last breaker that moved before it.
+    """
+    timed = sorted(
+        (operation["time"], number, operation.get("load_mw", np.nan))
+        for number, group in enumerate(steps)
+        for operation in group
+    )
+    when, step, load = np.reshape(timed, (-1, 3)).T
+    shown_in = np.searchsorted(times, when + _ROUNDING)
+    added, last = np.nan_to_num(load), len(times) - 1
+    breakers = {shown_in[i]: i for i in np.flatnonzero(np.isnan(load) & (shown_in <= last))}
+    for row, i in breakers.items():
+        added[i] = lost[row] - lost[max(row - 1, 0)] - added[shown_in == row].sum()
+    found = []
+    for number in range(min(len(steps), _MOST_STEPS)):
+        row = min(shown_in[step <= number].max(), last)
+        later = added[(step > number) & (shown_in <= row)].sum()
+        unsampled = added[(step <= number) & (shown_in > row)].sum()
+        found.append(round(float(lost[row] - later + unsampled), 1) + 0.0)
+    return found
 
 
 def _loading(run: Run, name: str, network: Mapping[str, Any]) -> Chart:
@@ -77,7 +104,7 @@ def _loading(run: Run, name: str, network: Mapping[str, Any]) -> Chart:
     block = run.block(f"{name}.branches", wanted)
     currents = np.maximum(block.values[:, ::2], block.values[:, 1::2])
     loading = 100 * currents / [branch["rating"] for branch in branches]
-    chart = Chart("True loading of the branches that carried most", "%")
+    chart = Chart("True loading of the branches that carried most", "loading (%)")
     for column in np.argsort(-loading.max(axis=0))[:_MOST_BRANCHES]:
         chart.line(block.time, loading[:, column], branches[column]["name"])
     return chart.level(100, "rating")
