@@ -91,7 +91,7 @@ class Dispatch(Federate):
         return self.commands.block(times, np.reshape(rows, (len(times), len(self.commands))))
 
     def _relieve(self, values: Array) -> None:
-        from federates.control.redispatch import redispatch
+        from grids.linear.redispatch import power_limits, redispatch
 
         network, settings = self._network, self.settings
         p, q, loading = (values[columns] for columns in self._branch_columns)
@@ -102,7 +102,7 @@ class Dispatch(Federate):
         limits = np.sqrt(np.maximum(apparent**2 - q**2, 0))
         limits = np.where(loading > settings.limit, limits, np.maximum(limits, np.abs(p)))
         output = np.array([unit.p for unit in self._units]) + self._powers
-        least, most = np.reshape([(u.p_min, u.p_max or u.rating) for u in self._units], (-1, 2)).T
+        least, most = power_limits(self._units)
         moves, shed = redispatch(
             network,
             closed,

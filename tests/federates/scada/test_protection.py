@@ -5,9 +5,9 @@ import pytest
 
 import cosim
 from cosim.scoring.impact import impact, vitals
-from federates.control.redispatch import redispatch
-from federates.toolkit import Branch, Bus, Network, network_of
+from federates.toolkit import Branch, Bus, Generator, Network, network_of
 from grids.cases import bundled
+from grids.linear.redispatch import power_limits, redispatch
 
 SENDER = """
 import numpy as np
@@ -159,6 +159,12 @@ def test_the_redispatch_of_a_triangle_is_the_hand_calculation():
     assert moves == pytest.approx([-1.2, 1.2]) and not shed.any()
     moves, shed = redispatch(*given, np.array([[9, 0.3], [9, 9]]), np.array([0, 0, 3.0]))
     assert moves == pytest.approx([-0.75, 0.3]) and shed == pytest.approx([0, 0, 0.45])
+
+
+def test_the_dispatch_asks_no_power_of_a_synchronous_condenser():
+    condenser, unlimited = Generator("a", "bus1", 2, 0.0), Generator("b", "bus1", 2, 1.0)
+    idle = Generator("c", "bus1", 2, 0.0, p_max=1.5)
+    assert power_limits([condenser, unlimited, idle]).tolist() == [[0, 0, 0], [0, 2, 1.5]]
 
 
 def test_the_bundled_story_and_its_report(run, browse):

@@ -1,15 +1,27 @@
 """The least change of generation and load that relieves overloads, as a linear programme."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse as sparse
 from scipy.optimize import linprog
 
-from cosim.streams import Array
-from grids.network import Network
+from grids.network import Array, Generator, Network
 
 # For each pu, against 1 for moving a generator: load is shed only if generators cannot do it, and
 # an overload is left only if nothing can.
 _SHEDDING_COST, _OVERLOAD_COST = 1e2, 1e5
+_IDLE = 1e-3  # pu
+
+
+def power_limits(units: Sequence[Generator]) -> Array:
+    """Return two rows: the least and the most that each unit can give.
+
+    Where the case states no limit it is the rating, unless the unit gives no power either. That is
+    a synchronous condenser, which has no turbine.
+    """
+    limits = [(u.p_min, u.p_max or u.rating * (u.p > _IDLE)) for u in units]
+    return np.reshape(limits, (-1, 2)).T
 
 
 def redispatch(
