@@ -33,6 +33,12 @@ def new(
     accept: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Run it without this model.")
     ] = None,
+    attack: Annotated[
+        str | None,
+        typer.Option(
+            metavar="spoof|scada", help="A spoofed PMU if left out, or a hidden overload."
+        ),
+    ] = None,
 ) -> None:
     """Write a starter scenario or federate."""
     from cosim.scenario import registry
@@ -41,6 +47,8 @@ def new(
     file = file if file.suffix else file.with_suffix(".yaml")
     if (dynamics or frequency or accept) and not case:
         raise InputError("--dynamics, --frequency and --accept go with --case.")
+    if attack and not case:
+        raise InputError("--attack goes with --case, which takes a file or a bundled grid's name.")
     if file.exists():
         raise InputError(Problem("exists already. Give another name.", str(file)))
     if file.suffix == ".py" and not case:
@@ -50,7 +58,8 @@ def new(
     elif file.suffix in (".yaml", ".yml"):
         if case:
             names = [name for given in accept or [] for name in given.replace(",", " ").split()]
-            text, findings = _starter_writer()(case, dynamics, frequency, names, file.parent)
+            kind = (attack or "spoof").lower()
+            text, findings = _starter_writer()(case, dynamics, frequency, names, file.parent, kind)
             say("\n".join(findings))
         else:
             text = registry.bundled()["demo"].read_text("utf-8")
@@ -84,14 +93,16 @@ def _trouble(file: Path) -> str | None:
     say("Running it once, to be sure that it works.", "dim")
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         try:
-            document = scenario.read(file, {"record": []})
+            # An attack may well bring the grid down, so a variant with none stands in for it.
+            clean = scenario.read(file).data.get("compare", {}).get("clean", {})
+            document = scenario.read(file, {"record": []} | clean)
             result = runner.execute(document, Path(folder, "trial"), twin=False)
         except (InputError, RunError) as error:
             return str(error)
     if result.status == "interrupted":
         raise KeyboardInterrupt
     if result.status == "collapsed":
-        when = f"the grid collapses after {result.summary['simulated_s']:.3g} s with no event"
+        when = f"the grid collapses after {result.summary['simulated_s']:.3g} s with no attack"
         advice = "Mend its dynamics, or set `dynamics: typical`."
         return f"{when}, as {result.summary['cause'].rstrip('.')}. {advice}"
     return None if result.status == "completed" else str(result.summary["cause"])

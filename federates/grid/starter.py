@@ -8,10 +8,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from cosim.errors import InputError
+from cosim.errors import InputError, Problem
 from grids.cases import bundled
 from grids.cases.loading import Case, load_case
 from grids.cases.own_cases import TYPICAL, NoDynamics
+from grids.dynamics.parts import LoadedCase
 from grids.network import Network
 from grids.network.errors import CaseError
 from grids.network.placement import place_pmus, reach
@@ -27,6 +28,7 @@ federates:
   grid:
     use: andes
 {grid}
+    rate: {rate}
     load_noise: 0.01
     # Field conditions: detectors get line data that are up to 3% off, and real instruments.
     model_error: 3%
@@ -53,11 +55,21 @@ federates:
 
 
 def write_starter(
-    source: str, dynamics: str | None, frequency: float | None, accept: Sequence[str], folder: Path
+    source: str,
+    dynamics: str | None,
+    frequency: float | None,
+    accept: Sequence[str],
+    folder: Path,
+    attack: str = "spoof",
 ) -> tuple[str, list[str]]:
     """Return the text of a scenario that is to be saved in `folder`, and findings on its case."""
+    from federates.grid.scada_starter import hidden_overload
     from grids.cases.diagnosis import diagnose
 
+    writers = {"spoof": _spoof, "scada": hidden_overload}
+    if attack not in writers:
+        message = f'there is no starter for "{attack}". Choose {" or ".join(writers)}.'
+        raise InputError(Problem(message, "--attack"))
     case = Case(source, dynamics or _dynamics_beside(Path(source)), "impedance", frequency, accept)
     try:
         try:
@@ -68,22 +80,29 @@ def write_starter(
             loaded = load_case(case := replace(case, dynamics=TYPICAL))
     except CaseError as error:
         raise InputError(str(error)) from error
-    network = loaded.network
-    pmus = place_pmus(network)
-    if not pmus:
-        raise InputError(f"{source} has no branch in service, so no PMU could check another.")
-    target = max(pmus, key=_stiffness(network).__getitem__)
     grid = {
         "case": source if source in bundled.names() else _path(source, folder),
         "dynamics": case.dynamics
         and (TYPICAL if case.dynamics == TYPICAL else _path(case.dynamics, folder)),
         "frequency": frequency and f"{frequency:g} Hz",
         "accept": accept and json.dumps(list(accept)),
-        "rate": 50 if network.nominal_hz == 50 else 30,
     }
+    settings = "\n".join(f"    {key}: {value}" for key, value in grid.items() if value)
+    text, chosen = writers[attack](loaded, source, settings)
+    found = [f"The dynamics are from {case.dynamics}."] * (case.dynamics not in (dynamics, TYPICAL))
+    return text, [*found, *loaded.notes, *diagnose(loaded), chosen]
+
+
+def _spoof(case: LoadedCase, source: str, grid: str) -> tuple[str, str]:
+    network = case.network
+    pmus = place_pmus(network)
+    if not pmus:
+        raise InputError(f"{source} has no branch in service, so no PMU could check another.")
+    target = max(pmus, key=_stiffness(network).__getitem__)
     text = _SCENARIO.format(
         description=_quoted(f"A spoofed GPS clock at {target} of {Path(source).name}"),
-        grid="\n".join(f"    {key}: {value}" for key, value in grid.items() if value),
+        grid=grid,
+        rate=50 if network.nominal_hz == 50 else 30,
         buses=textwrap.fill(
             f"[{', '.join(pmus)}]",
             100,
@@ -94,9 +113,7 @@ def write_starter(
         ),
         target=target,
     )
-    found = [f"The dynamics are from {case.dynamics}."] * (case.dynamics not in (dynamics, TYPICAL))
-    placed = f"PMUs are at {len(pmus)} of {len(reach(network))} buses."
-    return text, [*found, *loaded.notes, *diagnose(loaded), placed]
+    return text, f"PMUs are at {len(pmus)} of {len(reach(network))} buses."
 
 
 def _stiffness(network: Network) -> Counter[str]:

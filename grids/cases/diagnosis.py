@@ -5,12 +5,15 @@ import numpy as np
 from grids.dynamics import steady_state
 from grids.dynamics.parts import LoadedCase
 from grids.dynamics.small_signal import eigenvalues, participation
-from grids.network import bus_name
+from grids.network import Network, bus_name
+from grids.network.elements import Array
 from grids.network.errors import listed
+from grids.network.ratings import initial_currents
 
 MOST_STATES = 3000  # all the eigenvalues of more would take minutes
 _GROWING = 1e-4  # 1/s; the common rotor angle has an eigenvalue of 0, give or take rounding
 _SWINGS = (0.1, 3.0)  # Hz
+_NAMED = 3  # branches
 
 
 def diagnose(case: LoadedCase) -> list[str]:
@@ -22,6 +25,7 @@ def diagnose(case: LoadedCase) -> list[str]:
     return [
         *altered,
         _power_flow(case),
+        *_flows(case.network),
         f"Initialisation: {state}, with {system.dae.n} states and a residual of {residual:.1g}.",
         f"Small signal: {_stability(case)}",
     ]
@@ -44,6 +48,30 @@ def _power_flow(case: LoadedCase) -> str:
             beyond += [bus_name(bus)] if on and not least - 1e-3 <= q <= most + 1e-3 else []
     limits = f" Reactive limits are not enforced, and are passed at {listed(beyond)}."
     return text + limits * bool(beyond)
+
+
+def initial_powers(network: Network) -> Array:
+    """Return the complex power into each branch at its `from` end, in the power flow."""
+    voltage = np.array([bus.vm * np.exp(1j * bus.va) for bus in network.buses])
+    closed = np.array([branch.closed for branch in network.branches], dtype=bool)
+    return np.asarray(voltage[network.ends[0]] * network.currents(voltage, closed)[0].conj())
+
+
+def _flows(network: Network) -> list[str]:
+    """Name the branches that carry most and, by the case's own ratings, those that are fullest."""
+    branches = network.branches
+    powers = network.base_mva * np.abs(initial_powers(network).real)
+    largest = [f"{branches[i].name} ({powers[i]:,.0f} MW)" for i in np.argsort(-powers)[:_NAMED]]
+    loadings = {
+        branch.name: current / branch.rating
+        for branch, current in zip(branches, initial_currents(network), strict=True)
+        if branch.rating > 0 and not branch.typical_rating
+    }
+    fullest = sorted(loadings, key=lambda name: -loadings[name])[:_NAMED]
+    named = ", ".join(f"{name} ({loadings[name]:.0%})" for name in fullest)
+    rated = f"By the case's ratings, the highest loadings are on {named}."
+    rated = rated if named else "The case gives no ratings."
+    return [f"Flows: the largest are on {', '.join(largest)}. {rated}"] * bool(branches)
 
 
 def _stability(case: LoadedCase) -> str:

@@ -1,3 +1,4 @@
+import re
 import shutil
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,6 +11,8 @@ import cosim
 import cosim.cli.new
 import cosim.cli.runs
 from cosim.cli.terminal import app
+from grids.cases.diagnosis import _flows
+from grids.network import Branch, Bus, Network
 
 DATA = Path(__file__).parent.parent / "grids" / "data"
 VALLEY = {"case": DATA / "valley.raw", "dynamics": DATA / "valley.dyr"}
@@ -121,3 +124,31 @@ def test_new_does_not_offer_a_scenario_whose_grid_collapses(tmp_path):
     result = CliRunner().invoke(app, arguments)
     assert "UNSTABLE" in result.output and "Try it" not in result.output
     assert "collapses after" in str(result.exception) and (tmp_path / "first.yaml").exists()
+
+
+def test_the_scada_starter_hides_an_overload_that_the_clean_run_relieves(
+    run, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(cosim.cli.new, "_trouble", lambda file: None)
+    printed = invoke("new", tmp_path / "first.yaml", "--case", "rts24", "--attack", "SCADA")
+    line = re.search(r"The attack is on (\w+),", printed)[1]
+    quicker = {"duration": 30, "federates.protection.overload.time_multiplier": 0.015}
+    result = run(tmp_path / "first.yaml", set=quicker | {"compare.defended": None})
+    clean = cosim.load(result.folder / "variants" / "clean")
+    assert result.federates["grid"]["operations"][0]["target"] == line
+    assert not clean.federates["grid"].get("operations")
+    loading = clean["protection.loading"][f"{line}.loading"]
+    assert loading.iloc[0] == pytest.approx(1.15, abs=0.01) and loading.iloc[-1] < 1.05
+
+
+def test_check_names_the_largest_flow_and_the_fullest_branch():
+    """A lossless line of x = 0.1 pu between two buses at 1 pu carries sin(δ) / x."""
+    buses = [Bus(f"bus{n}", "", 1, "1", 1, va) for n, va in enumerate([0, -0.1, -0.12])]
+    branches = [
+        Branch("line0_1", "bus0", "bus1", 0, 0.1, rating=2),
+        Branch("line2_1", "bus2", "bus1", 0, 0.1, rating=0.25),
+    ]
+    assert _flows(Network(50, 100, buses, branches, [], [])) == [
+        "Flows: the largest are on line0_1 (100 MW), line2_1 (20 MW). By the case's ratings, "
+        "the highest loadings are on line2_1 (80%), line0_1 (50%)."
+    ]
