@@ -21,8 +21,22 @@ Name = Annotated[str, BeforeValidator(_as_text), WithJsonSchema({"type": ["integ
 def network_of(stream: Stream, setting: str = "inputs") -> Network:
     """Return the network that a stream describes, or raise a `SettingError` about `setting`."""
     if "network" not in stream.meta:
-        raise SettingError(setting, "this needs a stream that comes from a grid with a network.")
+        message = (
+            "this needs a stream that comes from a grid with a network. A recording or a real PMU "
+            "gets one from the setting `case`."
+        )
+        raise SettingError(setting, message)
     return Network.from_json(stream.meta["network"])
+
+
+def rename_hint(frames: Stream, absent: str) -> str:
+    """A real PMU names its phasors, so the user must say which of them is the bus's voltage."""
+    pmu, _, quantity = absent.rpartition(".")
+    named = [c.name for c in frames.channels if c.target == pmu and c.quantity == quantity]
+    if not named:
+        return ""
+    phasor = named[0].rpartition(".")[0]
+    return f" Choose each PMU's voltage where it is read, as in `rename: {{{phasor}: {pmu}}}`."
 
 
 def find_target(stream: Stream, written: str, setting: str, noun: str = "target") -> str:

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
-from cosim import Channel, Stream
+from cosim import Channel, SettingError, Stream
 from cosim.federate import Context
 from cosim.results.intervals import Interval
 from cosim.streams import Window, wrap_angle
+from federates.detection.baselines.changes import Changes
 from federates.detection.baselines.detectors import PmuForest, PmuOutlier
 
 PARTS = ("vm", "va", "freq", "line.im")
@@ -64,3 +65,9 @@ def test_the_forest_carries_over_to_other_times_and_pmus():
     model = learner.fit({key: np.concatenate([run[key] for run in runs]) for key in runs[0]})
     found = scores(PmuForest, frames(9, "bus6.vm", 0.01, 21), model=model)
     assert found[22:, 6].max() > 0.5 and np.delete(found, 6, axis=1).max() < 0.3
+
+
+def test_a_real_pmus_named_phasor_gets_the_rename_that_mends_it():
+    stream = Stream([Channel(f"North.{part}") for part in ("V1.vm", "V1.va", "freq")], 10)
+    with pytest.raises(SettingError, match=r"rename: \{North.V1: North\}"):
+        Changes(stream, 1, 1)

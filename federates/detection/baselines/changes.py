@@ -7,6 +7,7 @@ import numpy as np
 
 from cosim import Block, SettingError, Stream
 from cosim.streams import TIME_TOLERANCE, Array, wrap_angle
+from federates.names import rename_hint
 
 RATE = 1.0  # rows per second
 # For the voltage (pu), angle (rad), frequency (Hz) and mean current (pu): the least spread that
@@ -26,7 +27,8 @@ class Changes:
             [f"{pmu}.{quantity}" for pmu in frames.targets] for quantity in ("vm", "va", "freq")
         ]
         if absent := [name for row in names for name in row if name not in frames]:
-            raise SettingError("inputs.frames", f"this needs {absent[0]}. Read a pmu's frames.")
+            hint = rename_hint(frames, absent[0]) or " Read a pmu's frames."
+            raise SettingError("inputs.frames", f"this needs {absent[0]}.{hint}")
         self._columns = [frames.index(row) for row in names]
         self._currents = frames.find("im")
         self._shares = np.eye(len(frames.targets))[frames.owners[self._currents]]

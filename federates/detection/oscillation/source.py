@@ -8,6 +8,7 @@ from cosim import Block, Quality, SettingError, Stream
 from cosim.streams import Array, wrap_angle
 from federates.detection.oscillation.glitches import GlitchFilter
 from federates.detection.oscillation.signals import bridged
+from federates.names import rename_hint
 
 _SAMPLES_PER_SECOND = 10
 _LEAST_RATE = 8  # frames a second
@@ -28,7 +29,8 @@ class Source:
             raise SettingError("inputs.frames", message)
         names = [f"{pmu}.{quantity}" for pmu in pmus]
         if absent := [name for name in names if name not in frames]:
-            raise SettingError("quantity", f"the frames have no channel {absent[0]}.")
+            hint = rename_hint(frames, absent[0])
+            raise SettingError("quantity", f"the frames have no channel {absent[0]}.{hint}")
         self._columns = frames.index(names)
         self._nominal = np.array([frames.channels[column].nominal for column in self._columns])
         if longest_glitch is None:
