@@ -54,22 +54,43 @@ def complain(text: str) -> None:
 def show_table(table: "Table") -> None:
     from cosim.report.page import cell
 
-    if table.rows:
-        rows = [[cell(value) for value in row] for row in table.rows]
+    rows = [table.columns, *([cell(value) for value in row] for row in table.rows)]
+    for part in _parts(rows) if table.rows else ():
         grid = rich.table.Table(box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0))
-        for column, width in zip(table.columns, _widths([table.columns, *rows]), strict=True):
+        for column, width in zip(part[0], _widths(part), strict=True):
             grid.add_column(column, overflow="fold", width=width)
-        for row in rows:
+        for row in part[1:]:
             grid.add_row(*row)
         console.print(grid)
+
+
+def _parts(rows: Sequence[Sequence[str]]) -> list[list[list[str]]]:
+    """Cut a table whose words cannot fit side by side into several, each with the first column."""
+    words = _longest_words(rows)
+    groups = [[0]]
+    for column in range(1, len(words)):
+        wider = [*groups[-1], column]
+        if len(wider) > 2 and sum(words[i] for i in wider) > _room(len(wider)):
+            groups.append([0])
+        groups[-1].append(column)
+    return [[[row[i] for i in group] for row in rows] for group in groups]
+
+
+def _longest_words(rows: Sequence[Sequence[str]]) -> list[int]:
+    columns = zip(*rows, strict=True)
+    return [max(map(cell_len, " ".join(column).split()), default=0) for column in columns]
+
+
+def _room(columns: int) -> int:
+    return console.width - 2 * columns - 1
 
 
 def _widths(rows: Sequence[Sequence[str]]) -> list[int]:
     """Fit the columns to the terminal. Left to itself, rich splits words while others have room."""
     columns = list(zip(*rows, strict=True))
     widths = [max(map(cell_len, column)) for column in columns]
-    words = [max(map(cell_len, " ".join(column).split()), default=0) for column in columns]
-    for _ in range(sum(widths) - (console.width - 2 * len(columns) - 1)):
+    words = _longest_words(rows)
+    for _ in range(sum(widths) - _room(len(columns))):
         spare = [(width > word, width) for width, word in zip(widths, words, strict=True)]
         widths[spare.index(max(spare))] -= 1
     return [max(width, 1) for width in widths]

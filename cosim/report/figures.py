@@ -15,6 +15,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import is_color_like
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from cosim.charts import INK, PALETTE, Chart
 
@@ -24,6 +25,7 @@ _INCHES_PER_PIXEL, _LEGEND_ROW, _MAP_ROW = 1 / 160, 0.14, 0.15
 # How many characters of the legend, and of an axis's label, fit across the column.
 _LEGEND_CHARACTERS, _LABEL_CHARACTERS = 58, 48
 _MOST_LEGEND_ENTRIES, _MOST_TICKS, _MOST_NUMBERED_COLUMNS = 24, 48, 10
+_FEW_DECADES = 2.5  # a logarithmic axis that is shorter gets ticks at 1, 2 and 5
 _STYLE: dict[Any, Any] = {
     "font.size": 8,
     "legend.fontsize": 7,
@@ -78,6 +80,8 @@ def figure(chart: Chart) -> Figure:
             entries += _line(axes, trace, next(colours), next(markers))
     for shape in chart.layout["shapes"]:
         entries += _shape(axes, shape)
+    if not any(trace.get("type") == "heatmap" for trace in chart.traces) and _counts(chart):
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     for name in "xy":
         _axis(axes, name, chart.layout[f"{name}axis"])
     if not any(trace.get("type") == "heatmap" for trace in chart.traces):
@@ -86,6 +90,11 @@ def figure(chart: Chart) -> Figure:
     height += _legend(drawn, entries[:_MOST_LEGEND_ENTRIES])
     drawn.set_size_inches(COLUMN_WIDTH, min(height, _TALLEST))
     return drawn
+
+
+def _counts(chart: Chart) -> bool:
+    """Say whether the chart runs along whole numbers, which need no ticks between them."""
+    return not any((_points(trace)[0] % 1 > 0).any() for trace in chart.traces)
 
 
 def _plain(text: object, width: int = _LABEL_CHARACTERS) -> str:
@@ -189,11 +198,15 @@ def _axis(axes: Axes, name: str, layout: Mapping[str, Any]) -> None:
     width = _LABEL_CHARACTERS if name == "x" else 2 * _LABEL_CHARACTERS // 3
     settings: dict[str, Any] = {f"{name}label": _plain(layout["title"]["text"], width)}
     if logarithmic := layout.get("type") == "log":
-        settings[f"{name}scale"] = "log"
+        axes.set(**{f"{name}scale": "log"})
     ends = np.array(layout.get("range", [np.nan]), float)
     if np.isfinite(ends).all():
         settings[f"{name}lim"] = tuple(10**ends if logarithmic else ends)
     axes.set(**settings)
+    if logarithmic and name == "x" and np.ptp(np.log10(axes.get_xlim())) < _FEW_DECADES:
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
     if "tickvals" in layout:
         _ticks(axes, name, layout["tickvals"], layout["ticktext"])
 

@@ -11,6 +11,7 @@ from cosim.report.page import cell
 UNKNOWN = "{[}U+"
 # A float cannot break across pages, so a longer table is cut into several.
 _LINES_PER_FLOAT = 48
+_MOST_WAITING = 12  # charts and tables between two page breaks
 # In characters: what fits in one column of a paper, and the longest cell that is not wrapped.
 _COLUMN_WIDTH, _LONGEST_CELL = 62, 40
 # TeX's boxes have a largest size, which a cell or a row without limit would pass.
@@ -174,7 +175,13 @@ def document(title: str, verdict: str, body: Sequence[str]) -> str:
         r"\subsection*{Method}",
         included("method"),
         "",
-        *body,
+        *_flushed(body),
         r"\end{document}",
     ]
     return "\n".join(lines) + "\n"
+
+
+def _flushed(body: Sequence[str]) -> list[str]:
+    """Have LaTeX set its floats now and then. It loses them if too many wait for a page."""
+    batches = (body[first : first + _MOST_WAITING] for first in range(0, len(body), _MOST_WAITING))
+    return [line for batch in batches for line in (*batch, r"\clearpage")]

@@ -1,11 +1,15 @@
 """How the figures of a report were got, in words that a paper can take over."""
 
+import json
 from collections.abc import Mapping
 
+from cosim.report.study_charts import short
 from cosim.report.verdict import counted
 from cosim.results import Run
 from cosim.results.twin import has_twin
 from cosim.study.tables import Scores
+
+_MOST_NAMED = 6  # drawn settings
 
 
 def run_method(run: Run) -> list[str]:
@@ -41,10 +45,16 @@ def _design(scores: Scores) -> str:
         f'The study "{index["name"]}" has {counted(len(scores.points), "point")} and '
         f"{counted(len(index['seeds']), 'seed')}."
     )
+    if changes := index.get("changes"):
+        given = (f"{short(path)} = {_written(value)}" for path, value in changes.items())
+        text += f" It differs from its file in {', '.join(given)}."
     if left_out := sum("attacks" not in row.cells for row in scores.rows):
         text += f" Of its {len(scores.rows)} runs, {left_out} could not be scored and are left out."
-    if index.get("draw"):
-        text += f" These settings were drawn for each seed: {', '.join(index['draw'])}."
+    if len(drawn := list(map(short, index.get("draw", ())))) > _MOST_NAMED:
+        owners = ", ".join(dict.fromkeys(f'"{path.partition(".")[0]}"' for path in drawn))
+        text += f" Each seed draws {len(drawn)} settings of {owners}, as the study's file lists."
+    elif drawn:
+        text += f" These settings were drawn for each seed: {', '.join(drawn)}."
     if index["twins"]:
         text += (
             " Every attacked run has a clean twin, with the same noise and no attacker. False "
@@ -61,6 +71,10 @@ def _design(scores: Scores) -> str:
             f"{wanted['per']}, on {len(wanted['seeds'])} other seeds without attacks."
         )
     return text + " Thresholds were not calibrated, so the detectors' false-alarm rates differ."
+
+
+def _written(value: object) -> str:
+    return value if isinstance(value, str) else json.dumps(value)
 
 
 def _scoring(scores: Scores) -> str:
@@ -91,6 +105,11 @@ def _cautions(scores: Scores) -> list[str]:
     index, found = scores.index, []
     if any(row.impact for row in scores.rows) and not scores.moved():
         found.append("In the median run, the attacks leave the grid itself unchanged.")
+    if any(point.get("recorded") for point in scores.points):
+        found.append(
+            "Every seed plays the same recording, so the intervals hold for that recording alone, "
+            "and those of the false alarms are too narrow for any other."
+        )
     if "peeks" not in index:
         found.append("The detectors were not checked for reading future samples.")
     for name, evidence in scores.peeks.items():

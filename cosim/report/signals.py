@@ -9,6 +9,18 @@ from cosim.scoring.detection import exposure
 from cosim.streams import Array, Channel, wrap_angle
 
 _MOST_CHANNELS = 3
+_AT_ONCE = 128  # channels in memory
+_STEADY = 1e-12  # stands in for the spread of a channel that never moves
+_QUANTITIES = {
+    "freq": "frequency",
+    "rocof": "rate of change of frequency",
+    "vm": "voltage",
+    "va": "voltage angle",
+    "im": "current",
+    "ia": "current angle",
+    "p": "active power",
+    "q": "reactive power",
+}
 
 
 def truth_streams(run: Run) -> list[str]:
@@ -32,7 +44,7 @@ def grid_charts(run: Run) -> list[Chart]:
             ]
             if parts:
                 time, low, high = map(np.concatenate, zip(*parts, strict=True))
-                chart = Chart(f"{title} in {name}", channels.channels[0].unit)
+                chart = Chart(f"{title} in {name}", axis_label(quantity, channels.channels[0].unit))
                 chart.line(time, high, "highest", GREY).line(time, low, "lowest", BLUE)
                 charts.append(chart.shade(run.attack_intervals))
                 break
@@ -51,13 +63,46 @@ def attack_charts(run: Run) -> list[Chart]:
         described = run.describe(after)
         hit = sum(block.values.sum(axis=0) for block in run.blocks(f"{name}.labels"))
         channels = [described.channels[column] for column in np.flatnonzero(hit).tolist()]
-        pairs = [(channel, before, after) for channel in channels[:_MOST_CHANNELS]]
+        pairs = [(one, before, after) for one in _most_altered(run, channels, before, after)]
         if all(channel.unit == "s" for channel in channels):
             pairs = _turned_angles(run, name, attacks[0].target) + pairs
         for channel, true, reported in pairs:
             spans = [attack for attack in attacks if attack.target == channel.target]
             charts.append(_comparison(run, channel, true, reported).shade(spans))
     return charts
+
+
+def _most_altered(run: Run, channels: list[Channel], before: str, after: str) -> list[Channel]:
+    """Choose the channel of each quantity that changed most, and then the clearest of those.
+
+    Quantities have different units, so each change is set against its true channel's own spread
+    from one sample to the next. Other channels fill any room that is left.
+    """
+    if len(channels) <= _MOST_CHANNELS:
+        return channels
+    parts = (channels[i : i + _AT_ONCE] for i in range(0, len(channels), _AT_ONCE))
+    change, spread = np.hstack([_changes(run, part, before, after) for part in parts])
+    by_size = np.argsort(-change, kind="stable").tolist()
+    leaders = {channels[column].quantity: column for column in reversed(by_size)}
+    clearness = change / np.maximum(spread, _STEADY)
+    chosen = sorted(leaders.values(), key=lambda column: (-clearness[column], column))
+    return [channels[column] for column in dict.fromkeys([*chosen, *by_size])][:_MOST_CHANNELS]
+
+
+def _changes(run: Run, channels: list[Channel], before: str, after: str) -> Array:
+    """Return each channel's largest alteration, and the sum of its own steps."""
+    names = [channel.name for channel in channels]
+    angles = np.array([channel.unit == "rad" for channel in channels])
+    true, reported = (run.block(stream, names).values for stream in (before, after))
+    apart = reported[: len(true)] - true[: len(reported)], np.diff(true, axis=0)
+    altered, steps = (np.abs(np.where(angles, wrap_angle(part), part)) for part in apart)
+    return np.array([np.fmax.reduce(altered, axis=0, initial=0.0), np.nansum(steps, axis=0)])
+
+
+def axis_label(quantity: str, unit: str) -> str:
+    """Name an axis in full, since a figure for a paper has no title."""
+    words = _QUANTITIES.get(quantity.removesuffix("_from").removesuffix("_to"), quantity)
+    return f"{words} ({unit})" if unit else words
 
 
 def score_chart(run: Run, detector: str) -> Chart:
@@ -123,9 +168,10 @@ def _comparison(run: Run, channel: Channel, true: str, reported: str) -> Chart:
         series = [np.degrees(wrap_angle(values)) for values in series]
     elif unit == "s" and _largest(series) < 0.01:
         unit, series = "µs", [1e6 * values for values in series]
-    chart = Chart(channel.name, unit, caption=caption)
+    chart = Chart(channel.name, axis_label(channel.quantity, unit), caption=caption)
     chart.line(blocks[1].time, series[1], f"reported ({reported})", RED)
-    return chart.line(blocks[0].time, series[0], f"true ({true})", INK)
+    source = "recorded" if run.federates[true.partition(".")[0]].get("unlabelled") else "true"
+    return chart.line(blocks[0].time, series[0], f"{source} ({true})", INK)
 
 
 def _reference(run: Run, stream: str, channel: Channel) -> str | None:

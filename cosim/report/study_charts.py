@@ -1,6 +1,7 @@
 """The charts of a study's report."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,15 @@ from cosim.study.tables import Scores, per_attack
 
 # A drawn number is cut into ranges that hold equally many runs.
 _MOST_RANGES, _FEWEST_RUNS = 8, 5
+# For a base unit: below which size another is easier to read, that unit, and its scale.
+_HANDIER = {
+    "s": (0.01, "µs", 1e6),
+    "Hz": (0.1, "mHz", 1e3),
+    "Hz/s": (0.1, "mHz/s", 1e3),
+    "rad": (np.inf, "degrees", 180 / np.pi),
+}
+_WIDE = 1.5  # values whose median is this far below their mid-range get a logarithmic axis
+_DASHES = ("solid", "dash", "dashdot")  # since papers are printed in grey
 
 
 def short(path: str) -> str:
@@ -108,19 +118,56 @@ def drawn_charts(scores: Scores) -> list[Chart]:
         return statistics.proportion(hits, [row.seed for row in own])
 
     charts = []
-    for path, unit in scores.index.get("draw", {}).items():
-        rows = [row for row in scores.rows if path in row.drawn]
-        axis = f"{short(path)} ({unit})" if unit else short(path)
+    for axis, rows in _drawn_axes(scores):
         attacked = [row for row in rows if row.attacks]
         for title, y, chosen, share in (
             ("Share detected", "share of attacks", attacked, detected),
             ("False alarms", "share of harmless runs", [r for r in rows if r.harmless], alarmed),
         ):
             if scored := [row for row in chosen if row.trials]:
-                title = f"{title} against {short(path)}"
-                charts.append(_shares_against(scores, path, scored, share, (title, y, axis)))
-        charts += _scatters(scores, path, attacked, axis)
+                labels = (f"{title} against {axis.name}", y, axis.label)
+                charts.append(_shares_against(scores, axis, scored, share, labels))
+        charts += _scatters(scores, axis, attacked)
     return charts
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """A drawn setting, as the charts run along it. `scale` turns its base unit into the label's."""
+
+    path: str
+    name: str
+    label: str
+    scale: float
+    logarithmic: bool
+
+    def place(self, row: Row) -> Any:
+        value = row.drawn[self.path]
+        return value * self.scale if _is_number(value) else value
+
+
+def _drawn_axes(scores: Scores) -> Iterator[tuple[_Axis, list[Row]]]:
+    """Yield each setting that differs among the runs, apart for each unit that its cases use."""
+    for path, common in scores.index.get("draw", {}).items():
+        by_unit: dict[str, list[Row]] = {}
+        for number, point in enumerate(scores.points):
+            unit = point.get("units", {}).get(path, common)
+            by_unit.setdefault(unit, []).extend(r for r in scores.at(number) if path in r.drawn)
+        by_unit = {unit: rows for unit, rows in by_unit.items() if rows}
+        for unit, rows in by_unit.items():
+            values = list({row.drawn[path] for row in rows})
+            if len(values) < 2:
+                continue
+            numbers = all(map(_is_number, values))
+            largest = max(map(abs, values)) if numbers else np.inf
+            below, shown, scale = _HANDIER.get(unit, (0, unit, 1))
+            shown, scale = (shown, scale) if largest < below else (unit, 1)
+            # Whole numbers count or name things, such as buses.
+            measured = numbers and any(value % 1 for value in values)
+            spread = measured and 0 < _WIDE * np.median(values) < np.mean([min(values), largest])
+            name = short(path) + f" in {shown}" * bool(len(by_unit) > 1 and unit)
+            label = f"{short(path)} ({shown})" if shown else short(path)
+            yield _Axis(path, name, label, scale, bool(spread and min(values) > 0)), rows
 
 
 def _is_number(value: object) -> bool:
@@ -129,12 +176,12 @@ def _is_number(value: object) -> bool:
 
 def _shares_against(
     scores: Scores,
-    path: str,
+    axis: _Axis,
     rows: Sequence[Row],
     share: Callable[[Sequence[Row], str], Estimate],
     labels: tuple[str, str, str],
 ) -> Chart:
-    drawn = [row.drawn[path] for row in rows]
+    drawn = list(map(axis.place, rows))
     numbers = all(map(_is_number, drawn))
     keys: list[Any] = drawn if numbers else list(map(str, drawn))
     caption = "Bands are 95% intervals."
@@ -148,12 +195,13 @@ def _shares_against(
     rates = {name: [share(own, name) for own in groups.values()] for name in scores.detectors}
     if not numbers:
         return _share_map(Chart(labels[0], labels[2], ""), scores, list(groups), rates)
-    positions = [float(np.median([row.drawn[path] for row in own])) for own in groups.values()]
-    return _add_shares(Chart(*labels, caption), scores, positions, rates)
+    positions = [float(np.median(list(map(axis.place, own)))) for own in groups.values()]
+    chart = Chart(*labels, caption).log("x" * axis.logarithmic)
+    return _add_shares(chart, scores, positions, rates)
 
 
-def _scatters(scores: Scores, path: str, rows: Sequence[Row], axis: str) -> list[Chart]:
-    places: list[Any] = [row.drawn[path] for row in rows]
+def _scatters(scores: Scores, axis: _Axis, rows: Sequence[Row]) -> list[Chart]:
+    places = list(map(axis.place, rows))
     ticks = {}
     if not all(map(_is_number, places)):
         names = sorted(set(map(str, places)))
@@ -161,7 +209,7 @@ def _scatters(scores: Scores, path: str, rows: Sequence[Row], axis: str) -> list
         ticks = {"tickvals": list(range(len(names))), "ticktext": list(map(literal, names))}
     pairs = sorted(zip(places, rows, strict=True), key=lambda pair: pair[0])
     caption = "Each point is an attack that was detected."
-    charts = [Chart(f"Delay against {short(path)}", "delay (s)", axis, caption)]
+    charts = [Chart(f"Delay against {axis.name}", "delay (s)", axis.label, caption)]
     for name in scores.detectors:
         points = [(x, delay) for x, row in pairs for delay in per_attack([row], name, "delay_s")[0]]
         if points:
@@ -173,11 +221,11 @@ def _scatters(scores: Scores, path: str, rows: Sequence[Row], axis: str) -> list
             across, up = np.transpose(
                 [(x, row.impact[key]) for x, row in pairs if key in row.impact]
             )
-            title = f"Impact on {measure.label.lower()} against {short(path)}"
-            chart = Chart(title, measure.heading, axis, "Each point is a run.")
+            title = f"Impact on {measure.label.lower()} against {axis.name}"
+            chart = Chart(title, measure.heading, axis.label, "Each point is a run.")
             charts.append(chart.line(across, up, "run", mode="markers", legend=False))
     for chart in charts:
-        chart.layout["xaxis"] |= ticks
+        chart.log("x" * axis.logarithmic).layout["xaxis"] |= ticks
     return [chart for chart in charts if chart.traces]
 
 
@@ -187,7 +235,7 @@ def trade_off_charts(scores: Scores) -> list[Chart]:
 
 def _roc_chart(scores: Scores) -> Chart:
     clean = "twins and harmless runs" if any(row.harmless for row in scores.rows) else "clean twins"
-    chart = Chart("ROC", "attacks that alarm", f"{clean} that alarm")
+    chart = Chart("ROC", "share of attacks that alarm", f"share of {clean} that alarm")
     curves: list[tuple[str, str, int | None]] = [
         (flagged(scores, n), n, None) for n in scores.detectors
     ]
@@ -199,14 +247,16 @@ def _roc_chart(scores: Scores) -> Chart:
         negative, positive = scores.separation(name, point)
         if negative.values and positive.values:
             colour = PALETTE[number % len(PALETTE)]
-            chart.line(*roc_curve(negative.values, positive.values), label, colour)
+            dash = _DASHES[number % len(_DASHES)]
+            chart.line(*roc_curve(negative.values, positive.values), label, colour, dash)
     chart.layout["height"] = 440
     return chart.line([0, 1], [0, 1], "chance", GREY, "dot") if chart.traces else chart
 
 
 def _delay_chart(scores: Scores) -> Chart:
     caption = "Each point is one threshold. The delay is the median over the attacks it detects."
-    chart = Chart("Delay against false alarms", "delay (s)", "runs with a false alarm", caption)
+    across = "share of runs with a false alarm"
+    chart = Chart("Delay against false alarms", "delay (s)", across, caption)
     for name, curve in scores.delay_curves().items():
         rates, shares, delays = zip(*curve, strict=True)
         chart.line(

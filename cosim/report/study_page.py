@@ -51,8 +51,8 @@ def page(scores: Scores) -> Page:
     sections = [
         Section("", [table for table in opening if table.rows]),
         Section("Where detection breaks down", study_charts.sweep_charts(scores)),
-        Section("Against the drawn values", study_charts.drawn_charts(scores)),
         Section("Trade-offs", study_charts.trade_off_charts(scores)),
+        Section("Against the drawn values", study_charts.drawn_charts(scores)),
         Section("Point by point", [table for table in details if table.rows]),
     ]
     name, description = scores.index["name"], scores.index["description"]

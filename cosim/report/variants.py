@@ -28,6 +28,12 @@ def what_happened(run: Run) -> list[str]:
     twin = _twin(run, runs)
     if twin is None or not run.attack_intervals:
         return []
+    if runs[twin].status == "collapsed":
+        return [
+            f'The run "{twin}" has no attack, and collapsed after '
+            f"{runs[twin].summary['simulated_s']:.2f} s, so the attack's harm cannot be told from "
+            "it. `cosim check` says whether the grid is stable"
+        ]
     clean = impact.vitals(runs[twin])
     moved = impact.impact(impact.vitals(run), clean)
     if not moved:
@@ -73,13 +79,15 @@ def side_by_side(run: Run) -> list[str | Table | Chart]:
     if not runs:
         return []
     chosen = impact.vital_channels(impact.grid_streams(run))
-    wanted = [("True frequency", "Hz", *chosen["freq"])] if "freq" in chosen else []
+    wanted = [("True frequency", "frequency (Hz)", *chosen["freq"])] if "freq" in chosen else []
     stream, ties = chosen.get("tie", ("", []))
-    wanted += [(f"True flow, {tie}", "pu", stream, [tie]) for tie in ties[:_MOST_TIES]]
+    wanted += [
+        (f"True flow, {tie}", "active power (pu)", stream, [tie]) for tie in ties[:_MOST_TIES]
+    ]
     colours = [INK, *(colour for colour in PALETTE if colour != GREEN)]
     charts = []
-    for title, unit, stream, channels in wanted:
-        charts.append(chart := Chart(title, unit))
+    for title, label, stream, channels in wanted:
+        charts.append(chart := Chart(title, label))
         for number, (name, one) in enumerate(runs.items()):
             if stream in one.streams and set(channels) <= set(one.describe(stream).names):
                 block = one.block(stream, channels)

@@ -28,6 +28,8 @@ class Document:
     places: dict[KeyPath, Place] = field(default_factory=dict)
     # Found while reading, but no reason to stop looking for more.
     problems: list[Problem] = field(default_factory=list)
+    # Of a study: the values that `--set` has put in place of its file's, by path.
+    changes: dict[str, Any] = field(default_factory=dict)
 
     def problem(self, path: KeyPath, message: str) -> Problem:
         """Describe a problem at a key, or at the nearest enclosing key that was written."""

@@ -210,8 +210,13 @@ class Design(Validator):
             try:
                 return self.maker.make(document, {}, self.name, Draws({}, ""), {}, ())
             except InputError as error:
-                message = "without its defences the scenario has the problems above."
-                hint = self.document.problem(("undefended",), f"{message} Say here what to change.")
+                off = ", ".join(key for key, _ in self._undefending)
+                message = (
+                    f"the search also runs the scenario without its defences, by changing {off}. "
+                    "That gives the problems above. Say here what to change, as in "
+                    "`undefended: {federates.NAME.enabled: false}`."
+                )
+                hint = self.document.problem(("undefended",), message)
                 raise InputError(*error.problems, *[hint] * (not defended)) from None
         checked, like = Scenario(document), self._points[defended]
         if checked.problems:

@@ -154,6 +154,7 @@ class _Phases:
             "thresholds": thresholds,
             "name": self._design.name,
             "description": study.description,
+            "changes": self._design.changes,
             "seeds": study.seeds,
             "twins": study.twins,
             "sweep": list(study.sweep),
@@ -165,6 +166,8 @@ class _Phases:
                     "clean": point.clean,
                     "attacked": bool(point.attackers),
                     "grace_s": point.scenario["grace"],
+                    "recorded": point.attacks_a_recording,
+                    "units": self._design.units(point),
                 }
                 for point in self._points
             ],

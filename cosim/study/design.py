@@ -40,6 +40,7 @@ class Design(Validator):
         if study is None:
             raise InputError(*self.problems)
         self.study, self._guests = study, detectors
+        self.changes = {path: _label(value) for path, value in document.changes.items()}
         self._check_names_and_seeds()
         count = max(len(study.cases), 1) * math.prod(map(len, study.sweep.values()))
         self._check_size(count)
@@ -69,10 +70,10 @@ class Design(Validator):
                 how = part and part.model_dump(exclude={"seeds", "save_as"})
                 point.definition[key] = hashed(how)
 
-    def units(self) -> dict[str, str]:
+    def units(self, only: Point | None = None) -> dict[str, str]:
         """Return the base unit of each drawn path, or none where its cases disagree."""
         found: dict[str, set[str]] = {}
-        for point in self.points:
+        for point in [only] if only else self.points:
             for variation in point.variations.values():
                 for path, drawn in variation.drawn.items():
                     found.setdefault(path, set()).add(drawn.unit)

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim import scenario
-from cosim.errors import InputError, KeyPath, Problem
+from cosim.errors import InputError, KeyPath, Problem, dotted
 from cosim.scenario import documents, registry
 from cosim.scenario.documents import Document, key_path
 from cosim.study.file import StudyFile
@@ -33,6 +33,7 @@ def read(source: scenario.Source, overrides: scenario.Overrides = ()) -> Documen
         message = "this is a search. Run it with `cosim search`."
         raise InputError(Problem(message, document.places[()][0]))
     for path, value in scenario.parse_overrides(overrides):
+        document.changes[dotted(path)] = value.data
         if path and path[0] in _BY_PATH and len(path) > 1:
             _put_by_path(document, str(path[0]), path[1:], value)
         elif not path or path[0] not in StudyFile.model_fields:

@@ -38,6 +38,16 @@ def test_a_table_that_is_too_wide_wraps_between_words(monkeypatch):
     assert set(" ".join(columns + row).split()) <= set(printed.get().split())
 
 
+def test_a_table_whose_words_cannot_fit_is_shown_in_parts(monkeypatch):
+    monkeypatch.setattr(terminal, "console", Console(width=40))
+    columns = ["Run", *(f"Frequency{n}" for n in range(9))]
+    row = ["undefended", *(f"{n}.23456" for n in range(9))]
+    with terminal.console.capture() as printed:
+        terminal.show_table(Table("", columns, [row]))
+    words = printed.get().split()
+    assert set(columns + row) <= set(words) and words.count("undefended") == words.count("Run") > 1
+
+
 def test_new_never_replaces_a_file(cli, tmp_path):
     (tmp_path / "mine.py").write_text("mine")
     cli("new", "mine.py", code=2)

@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import pytest
 
 from cosim import Chart, Table
-from cosim.report import latex, publish
+from cosim.report import figures, latex, publish
 from cosim.report.page import Page, Section
 
 ODD = r"[a_b] 5% & $\x$ #1 {^~} <b> \input{none} ^^M --x 3 µs σ ≥ é ć"
@@ -70,3 +70,20 @@ def test_what_the_release_stored_is_published(root, cli, tmp_path, kind, words):
 
 def test_an_unknown_format_is_refused(cli):
     assert "Choose pdf or svg" in cli("report", ".", "--figures", "png", code=2).stderr
+
+
+def test_a_report_with_many_tall_charts_and_wide_tables_compiles(tmp_path):
+    """LaTeX loses floats when over 100 wait for a page, as those of `suite-v2` did."""
+    wide = Table("wide", [f"column {n}" for n in range(9)], [[n] * 9 for n in range(45)])
+    (tmp_path / "wide.tex").write_text(latex.table(wide, "wide"))
+    (tmp_path / "method.tex").write_text("")
+    chart = Chart("tall").line([0, 1], [0, 1], "line")
+    figures.draw(chart, tmp_path / "tall.pdf")
+    body = [latex.included("wide")] * 2 + [latex.figure(chart, "tall")] * 60
+    (tmp_path / "report.tex").write_text(latex.document("Many", "", body + body[:1]))
+    assert compiled(tmp_path).count(": tall.") == 60
+
+
+def test_whole_numbers_get_no_ticks_between_them():
+    (axes,) = figures.figure(Chart("", x="meters").line([0, 3], [0, 1], "harm")).axes
+    assert not (axes.get_xticks() % 1).any()

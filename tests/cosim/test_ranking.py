@@ -8,7 +8,7 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from cosim.formats.text import write_json
-from cosim.report import publish, study_page
+from cosim.report import publish, study_charts, study_page
 from cosim.study.ranking import rank
 from cosim.study.store import Store
 from cosim.study.tables import Scores
@@ -128,3 +128,13 @@ def test_a_study_with_no_scored_run_still_has_its_tables_and_report(tmp_path, in
     page = study_page.page(scores)
     publish.publish(page, tmp_path / "figures", "pdf")
     assert text in page.verdict and pd.read_csv(tmp_path / "comparisons.csv").empty
+
+
+def test_small_drawn_times_are_charted_in_microseconds_on_a_log_axis(tmp_path):
+    scores = study(tmp_path, {"a": finds(range(9))}, 8, draw={SIZE: "s"})
+    for row in scores.at(0):
+        row.drawn[SIZE] = 2**row.seed * 1e-6
+    chart = study_charts.drawn_charts(scores)[0]
+    assert chart.layout["xaxis"]["title"]["text"].endswith("(µs)")
+    assert chart.layout["xaxis"]["type"] == "log"
+    assert chart.traces[-1]["x"] == [2**seed for seed in range(1, 9)]

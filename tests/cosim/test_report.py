@@ -1,6 +1,7 @@
 import csv
 
 import cosim
+from cosim.report import signals
 
 MARKUP = '=1+1 <img src=x onerror="alert(1)"></script><b>bold</b>'
 
@@ -60,3 +61,18 @@ def test_a_report_opens_with_the_grid_and_sets_attacks_against_detectors(run, br
     matrix = page.locator("figure", has=page.locator("h3:text-is('Attacks')"))
     assert matrix.locator("th").all_inner_texts()[3:] == ["mle"]
     assert matrix.locator("td.bad").all_inner_texts() == ["missed"]
+
+
+def test_a_recording_is_charted_at_the_channel_that_was_altered_most(run, tmp_path):
+    rows = [f"{n / 10}," + ",".join([f"{50 + n % 2 / 1000}"] * 5) for n in range(30)]
+    (tmp_path / "lab.csv").write_text("\n".join(["time,a.freq,b.freq,c.freq,d.freq,e.freq", *rows]))
+    bias = {"kind": "bias", "start": 1}
+    attacks = [bias | {"target": "*", "size": 0.001}, bias | {"target": "e", "size": 0.5}]
+    federates = {
+        "lab": {"use": "replay", "source": tmp_path / "lab.csv"},
+        "attacker": {"use": "attacker", "intercept": "lab.frames", "attacks": attacks},
+    }
+    charts = signals.attack_charts(run({"duration": 2, "federates": federates}))
+    assert len(charts) == 3 and charts[0].title == "e.freq"
+    assert charts[0].layout["yaxis"]["title"]["text"] == "frequency (Hz)"
+    assert charts[0].traces[1]["name"] == "recorded (lab.frames)"

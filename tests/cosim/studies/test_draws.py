@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import cosim
+from cosim.report import study_page
 from cosim.runtime.progress import Progress
 from cosim.study import design
 from cosim.study.draws import Draw, Draws
@@ -150,3 +151,16 @@ def test_a_bad_draw_is_refused_at_its_line_before_any_run(toy, tmp_path, draw, m
     with pytest.raises(cosim.InputError, match=message) as caught:
         checked(tmp_path / "study.yaml")
     assert {problem.line for problem in caught.value.problems} == {4}
+
+
+def test_the_report_keeps_units_apart_and_says_what_was_changed(toy, batch, toys):
+    sizes = {"small": {"log_uniform": ["0.001 pu", "1 pu"]}, "large": {"uniform": [5, 6]}}
+    cases = [{"name": name, "draw": {SIZE: draw}} for name, draw in sizes.items()]
+    study = {"scenario": toy(seen={"use": toys("Magnitude")}), "seeds": 9, "cases": cases}
+    done = batch(study | {"draw": {START: [5]}}, set={"seeds": 4, "duration": "9 s"})
+    page = study_page.page_of(done)
+    assert "differs from its file in seeds = 4, duration = 9 s." in page.method[0]
+    charts = {item.title: item for section in page.sections for item in section.items}
+    title = "Share detected against attacker.attacks[0].size"
+    assert max(charts[f"{title} in pu"].traces[-1]["x"]) < 1 < min(charts[title].traces[-1]["x"])
+    assert not any("start" in title for title in charts)
