@@ -53,6 +53,7 @@ def test_a_study_over_a_recording_has_twins_unasked(glitchy, tmp_path):
     runs = cosim.batch(study, out=tmp_path / "study", workers=1).runs
     assert runs["band.detected"].tolist() == [False, True]
     assert runs["band.false_alarms"].tolist() == [1, 1]
+    assert "for that recording alone" in (tmp_path / "study" / "report.html").read_text("utf-8")
 
 
 def test_only_what_outlasts_the_twins_alarm_on_that_target_is_caused():
