@@ -14,6 +14,7 @@ import numpy as np
 from cosim.streams import Array
 
 _FAST = {"contract", "reassoc"}  # not all of fastmath, since NaN marks a gap
+_view = (ctypes.c_char * 0).from_buffer
 
 
 class Compiled:
@@ -39,10 +40,15 @@ class Compiled:
         if self._native is None:
             with np.errstate(all="ignore"):
                 return self._function([self._tables], count, *(a.reshape(-1) for a in arrays))
-        return int(self._native(self._packed, count, *[array.ctypes.data for array in arrays]))
+        return int(self._native(self._packed, count, *map(_pointer, arrays)))
 
     def __reduce__(self) -> str:
         raise TypeError("a compiled loop holds addresses, so it cannot be copied")
+
+
+def _pointer(array: Array) -> Any:
+    """A view takes a fifth of the time of `ctypes.data`, but only a writable array has one."""
+    return _view(array.data) if array.flags.writeable else array.ctypes.data
 
 
 @cache
