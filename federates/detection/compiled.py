@@ -5,7 +5,6 @@ import inspect
 import struct
 import sys
 from collections.abc import Callable, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ import numpy as np
 from cosim.streams import Array
 
 _FAST = {"contract", "reassoc"}  # not all of fastmath, since NaN marks a gap
+_LONGEST_CAUSE = 200  # characters; numba's messages run to pages
 _view = (ctypes.c_char * 0).from_buffer
 
 
@@ -28,15 +28,33 @@ class Compiled:
     def __init__(
         self, function: Callable[..., int], tables: NamedTuple, dtypes: Sequence[type]
     ) -> None:
-        self._function, self._tables = function, tables
-        kinds = tuple(np.asarray(one).dtype.name + "*" * np.ndim(one) for one in tables)
-        arrays = tuple(np.dtype(dtype).name + "*" for dtype in dtypes)
-        self._native = _native(function, type(tables), kinds, arrays)
+        self._function, self._arrays = function, tuple(np.dtype(d).name + "*" for d in dtypes)
+        self._kinds = tuple(np.asarray(one).dtype.name + "*" * np.ndim(one) for one in tables)
+        self._native: Any = None
+        self._loaded = False
+        self.use(tables)
+
+    def use(self, tables: NamedTuple) -> None:
+        """Go on with other tables of the same types."""
         fields = [one.ctypes.data if isinstance(one, np.ndarray) else one for one in tables]
-        layout = "".join({"float64": "d", "int64": "q"}.get(kind, "P") for kind in kinds)
+        layout = "".join({"float64": "d", "int64": "q"}.get(kind, "P") for kind in self._kinds)
+        self._tables = tables
         self._packed = ctypes.create_string_buffer(struct.pack(layout, *fields))
 
+    def load(self, compiling: Callable[[], None] = lambda: None) -> str | None:
+        """Load the machine code, or return why there is none. `compiling` is told of a wait."""
+        self._loaded = True
+        try:
+            types = type(self._tables), self._kinds, self._arrays
+            self._native = _machine_code(self._function, *types, compiling)
+        except Exception as error:
+            # numba, LLVM and the system under them fail in many ways, and none need stop a run.
+            return f"{type(error).__name__}: {' '.join(str(error).split())[:_LONGEST_CAUSE]}"
+        return None
+
     def __call__(self, count: int, *arrays: Array) -> int:
+        if not self._loaded:
+            self.load()
         if self._native is None:
             with np.errstate(all="ignore"):
                 return self._function([self._tables], count, *(a.reshape(-1) for a in arrays))
@@ -51,13 +69,19 @@ def _pointer(array: Array) -> Any:
     return _view(array.data) if array.flags.writeable else array.ctypes.data
 
 
-@cache
-def _native(
-    function: Callable[..., int], tables: type, kinds: tuple[str, ...], arrays: tuple[str, ...]
+def _machine_code(
+    function: Callable[..., int],
+    tables: type,
+    kinds: tuple[str, ...],
+    arrays: tuple[str, ...],
+    compiling: Callable[[], None],
 ) -> Any:
+    from grids.dynamics.engines.compiled.machine_code import address
+
     module = sys.modules[function.__module__]
 
     def define() -> tuple[Any, Any]:
+        compiling()
         from numba import types
         from numba.extending import register_jitable
 
@@ -66,18 +90,13 @@ def _native(
             return types.CPointer(number) if kind.endswith("*") else number
 
         for _, helper in inspect.getmembers(module, inspect.isfunction):
-            register_jitable(fastmath=_FAST, error_model="numpy")(helper)
+            if helper.__module__ == module.__name__:
+                register_jitable(fastmath=_FAST, error_model="numpy")(helper)
         held = types.CPointer(types.NamedTuple([typed(kind) for kind in kinds], tables))
         return function, types.int64(held, types.int64, *map(typed, arrays))
 
-    try:
-        from grids.dynamics.engines.compiled.machine_code import address
-
-        files = (Path(__file__), Path(inspect.getfile(module)))
-        source = "".join(file.read_text("utf-8") for file in files) + str((kinds, arrays))
-        place = address(function.__name__, source, define)
-    except Exception:
-        # numba, LLVM and the system under them fail in many ways, and none need stop a run.
-        return None
+    files = (Path(__file__), Path(inspect.getfile(module)))
+    source = "".join(file.read_text("utf-8") for file in files) + str((kinds, arrays))
+    place = address(function.__name__, source, define)
     pointers = [ctypes.c_void_p] * len(arrays)
     return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, *pointers)(place)

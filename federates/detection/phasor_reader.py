@@ -61,7 +61,7 @@ class PhasorReader:
         self._layout = Layout(
             len(frames), len(model), Quality.INVALID.value, *(t.astype(np.int64) for t in tables)
         )
-        self._loop = Compiled(read_phasors, self._layout, (np.float64, np.uint16, np.complex128))
+        self.loop = Compiled(read_phasors, self._layout, (np.float64, np.uint16, np.complex128))
 
     def read(self, frames: Block) -> Array:
         values = np.ascontiguousarray(frames.values, np.float64)
@@ -69,5 +69,5 @@ class PhasorReader:
         if not values.shape == quality.shape == (count, self._layout.channels):
             raise ValueError(f"a frame has {self._layout.channels} channels")
         phasors = np.empty((count, self._layout.phasors), complex)
-        self._loop(count, values, quality, phasors)
+        self.loop(count, values, quality, phasors)
         return phasors

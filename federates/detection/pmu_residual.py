@@ -1,5 +1,7 @@
 """Bad-data detection on a PMU state estimator."""
 
+from functools import cache
+
 import numpy as np
 
 from cosim import Block, Detector, Field, Input, PerUnit
@@ -37,6 +39,16 @@ class PmuResidual(Detector):
         current = self.settings.current_noise or stated_noise(self.frames, "current_noise", 5e-3)
         deviation = np.where(model.is_current, current, voltage)
         self._test = ResidualTest(model.matrix, deviation, model.pmu, self.settings.false_alarms)
+
+    def start(self) -> None:
+        message = "Compiling pmu-residual. This takes a few seconds, once."
+        compiling = cache(lambda: self.context.announce(message))
+        for loop in (self._reader.loop, self._test.loop):
+            if cause := loop.load(compiling):
+                self.notes.append(
+                    f"It is far slower, since its loops cannot be compiled or loaded ({cause})."
+                )
+                break
 
     def score(self, frames: Block) -> Array:
         return self._test.scores(self._reader.read(frames), self.settings.most_blamed)

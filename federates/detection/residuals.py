@@ -66,7 +66,7 @@ def _whitening(blocks: Array, sizes: Array, critical: float) -> tuple[Array, Arr
         entries, rows = np.repeat(sizes == size, sizes**2), np.repeat(sizes == size, sizes)
         variances, directions = np.linalg.eigh(blocks[entries].reshape(-1, size, size))
         weights = (variances > critical) / np.sqrt(np.maximum(variances, critical))
-        triangles = np.linalg.qr((directions.conj() * weights[:, None, :]).mT, "r")
+        triangles = np.linalg.qr((directions.conj() * weights[:, None, :]).mT).R
         whiten[entries] = triangles.ravel()
         reach[rows] = size * (np.abs(triangles) ** 2).sum(axis=1).ravel()
     return whiten, reach
@@ -146,7 +146,8 @@ class ResidualTest:
     """
 
     def __init__(self, matrix: Any, deviation: Array, group: Array, false_alarms: float) -> None:
-        self._use(_tables(matrix, deviation, group, false_alarms))
+        self._tables = _tables(matrix, deviation, group, false_alarms)
+        self.loop = Compiled(score_frames, self._tables, (np.complex128, np.float64))
 
     def scores(self, measured: Array, most: int) -> Array:
         """Return a score for each sample and group: the sum of squares over its limit, or zero.
@@ -160,16 +161,16 @@ class ResidualTest:
         if measured.shape != (count, self._tables.given):
             raise ValueError(f"a sample has {self._tables.given} measurements")
         scores = np.empty((count, self._tables.groups))
-        done = self._loop(count, measured, scores)
+        done = self.loop(count, measured, scores)
         while done < count:
             old = self._tables
             capacity = min(2 * old.capacity, old.redundancy + 1)
             directions = _vectors(capacity, old.width)
             directions[: len(old.directions)] = old.directions
             self._use(old._replace(capacity=capacity, directions=directions))
-            done += self._loop(count - done, measured[done:], scores[done:])
+            done += self.loop(count - done, measured[done:], scores[done:])
         return scores
 
     def _use(self, tables: Tables) -> None:
         self._tables = tables
-        self._loop = Compiled(score_frames, tables, (np.complex128, np.float64))
+        self.loop.use(tables)
