@@ -15,6 +15,9 @@ from federates.measurement.phasors import Terminals
 from grids.network import Network
 from grids.network.topology import Topology
 
+_MOST_REMOVED = 11
+_CRITICAL = 1e-9  # nothing checks a measurement if less of its variance is left in its residual
+
 
 class SnapshotEstimator:
     """Estimates `vm`, `va` and `p` of each bus, in every part that the measurements determine.
@@ -109,7 +112,7 @@ class SnapshotEstimator:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
-                passed = estimation.perform_rn_max_test(*self._start, True, self._threshold)
+                passed = self._remove_bad_data(estimation)
             except (UserWarning, np.linalg.LinAlgError):
                 # Too few measurements are left, or there was no solution to test.
                 return None
@@ -119,6 +122,26 @@ class SnapshotEstimator:
         voltage = result.vm_pu.to_numpy() * np.exp(1j * np.radians(result.va_degree.to_numpy()))
         kept = np.isin(np.arange(len(usable)), estimation.net.measurement.index)
         return np.where(parts >= 0, voltage, 1.0), kept, bool(passed)
+
+    def _remove_bad_data(self, estimation: StateEstimation) -> bool:
+        """Estimate, and drop the largest normalised residual until none is above the threshold.
+
+        pandapower's own loop also tests critical measurements, which a lost PMU leaves behind.
+        Their normalised residual is 0 / 0, and without one of them the grid is unobservable.
+        """
+        for _ in range(_MOST_REMOVED):
+            estimation.estimate(*self._start, True)
+            solver = estimation.solver
+            if not solver.successful:
+                break
+            weights = np.diag(solver.R_inv)
+            left = 1 - weights * (solver.H @ np.linalg.inv(solver.Gm) * solver.H).sum(axis=1)
+            squares = weights * solver.r.ravel() ** 2 / np.where(left > _CRITICAL, left, np.inf)
+            if squares.max() <= self._threshold**2:
+                return True
+            worst = solver.pp_meas_indices[squares.argmax()]
+            estimation.net.measurement = estimation.net.measurement.drop(worst)
+        return False
 
     def _states(
         self, voltage: Array, inside: Array, measured: Array, noise: Array, kept: Array

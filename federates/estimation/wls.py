@@ -16,8 +16,8 @@ from grids.network.topology import Topology
 class WlsEstimator(Estimator, Wary):
     """pandapower's weighted least squares with bad-data removal, on snapshots of PMU frames.
 
-    It estimates `vm`, `va` and `p` from voltage magnitudes and branch flows. pandapower removes at
-    most eleven measurements; if bad data is left after that, the snapshot is flagged as invalid.
+    It estimates `vm`, `va` and `p` from voltage magnitudes and branch flows. It removes at most
+    eleven measurements; if bad data is left after that, the snapshot is flagged as invalid.
     """
 
     class Settings(Wary.Settings):
