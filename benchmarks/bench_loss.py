@@ -14,6 +14,7 @@ import time
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("CLOCK", "processor")
 
 from rounds import ROUNDS, conditions, head, judged, median, ratios, row, verdict
 
@@ -124,13 +125,7 @@ def main() -> int:
             except cosim.InputError as error:
                 row(f"`{name}`", f"not run: {error.problems[0].message}", "", "", "", "")
                 continue
-            if "bridge" in tested[name].Settings.model_fields:
-                # Without it an observer is so slow under loss that a few seconds must do.
-                compare(f"`{name}`", plan, whole[:3], lossy[:3])
-                plan = planned(name, tested[name], warm._kept, bridge=1)
-                compare(f"`{name}`, `bridge: 1 s`", plan, whole, lossy)
-            else:
-                compare(f"`{name}`", plan, whole, lossy)
+            compare(f"`{name}`", plan, whole, lossy)
     return verdict()
 
 

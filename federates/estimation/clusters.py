@@ -1,5 +1,8 @@
 """Clusters of outputs that move together, and surrogates for their untrusted members."""
 
+import math
+from functools import cache, lru_cache
+
 import numpy as np
 import scipy.linalg
 from scipy.cluster.hierarchy import cophenet, linkage
@@ -10,6 +13,7 @@ from grids.linear.swing import SwingModel
 
 LOAD_MEMORY = 10.0  # s; clusters made for white loads suit a load step badly
 _APART = 2.0  # the distance between islands; within one it is at most 1
+_MOST_CUTS = 512
 
 
 def output_gramian(model: SwingModel, spread: Array, memory: float = LOAD_MEMORY) -> Array:
@@ -38,6 +42,12 @@ class Clusters:
         self._correlation = (covariance / np.outer(self._deviation, self._deviation)).clip(-1, 1)
         # The merge after which two outputs share a cluster, from 1 on, and each one's distance.
         self._joined, self._heights = np.zeros((len(islands),) * 2), np.empty(0)
+        numbers, self._island_numbers = np.unique(islands, return_inverse=True)
+        self._island_count = len(numbers)
+        # Lost packets bring the same few cuts, and the same clusters, again and again.
+        self._cut = lru_cache(maxsize=_MOST_CUTS)(self._labels)
+        self._known_shapes = lru_cache(maxsize=_MOST_CUTS)(lambda _: np.full(len(islands), np.nan))
+        self._shape = cache(self._principal_component)
         if len(islands) > 1:
             distance = np.where(
                 islands[:, None] == islands, np.sqrt(1 - self._correlation**2), _APART
@@ -57,27 +67,45 @@ class Clusters:
 
     def by_coverage(self, trusted: Array) -> Array:
         """In each island, the most clusters that all have a trusted member. With none, one."""
-        reach = self._joined[:, trusted].min(axis=1, initial=len(self._heights))
-        merges = (reach * (self._islands[:, None] == self._islands)).max(axis=1, initial=0)
-        return self._after(merges[:, None])
+        absent, merges = (~trusted).nonzero()[0], [0.0] * self._island_count
+        joined = self._joined.take(absent, axis=0)
+        joined[:, absent] = np.inf
+        reach = joined.min(axis=1, initial=len(self._heights)).tolist()
+        for island, needed in zip(self._island_numbers[absent].tolist(), reach, strict=True):
+            merges[island] = max(merges[island], needed)
+        return self._cut(tuple(merges))
 
-    def surrogates(self, labels: Array, trusted: Array) -> tuple[Array, Array]:
+    def surrogates(
+        self, labels: Array, trusted: Array, outputs: Array | None = None
+    ) -> tuple[Array, Array]:
         """Return the matrix that rebuilds each output from its cluster's trusted members alone.
 
         With it comes a mask of the outputs that have such members. If all are trusted, the matrix
-        is the paper's ΠᵀΠ.
+        is the paper's ΠᵀΠ. `outputs` lists the rows that are wanted, if not all.
         """
-        matrix, covered = np.zeros(self._correlation.shape), np.zeros(len(labels), dtype=bool)
-        for label in np.unique(labels):
-            members = np.flatnonzero(labels == label)
-            block = np.ix_(members, members)
-            shape = np.linalg.eigh(self._correlation[block])[1][:, -1]
-            seen, deviation = shape * trusted[members], self._deviation[members]
-            if seen @ seen > 1e-12:
-                matrix[block] = np.outer(deviation * shape, seen / deviation) / (seen @ seen)
-                covered[members] = True
-        return matrix, covered
+        outputs = np.arange(len(labels)) if outputs is None else outputs
+        together, shapes = labels[outputs, None] == labels, self._known_shapes(labels.tobytes())
+        for output, members in zip(outputs.tolist(), together, strict=True):
+            if math.isnan(shapes[output]):
+                shapes[members] = self._shape(members.tobytes())
+        seen = np.where(together & trusted, shapes, 0.0)
+        weights = np.vecdot(seen, seen)
+        covered = weights > 1e-12
+        scales = covered * self._deviation[outputs] * shapes[outputs] / np.maximum(weights, 1e-12)
+        seen /= self._deviation
+        return scales[:, None] * seen, covered
 
-    def _after(self, merges: Array | np.integer | int) -> Array:
-        together = self._joined <= merges
-        return np.asarray(together.argmax(axis=1)) if len(together) else np.empty(0, dtype=np.intp)
+    def _principal_component(self, mask: bytes) -> Array:
+        members = np.frombuffer(mask, dtype=bool)
+        block = self._correlation[members][:, members]
+        return np.asarray(scipy.linalg.eigh(block, subset_by_index=[len(block) - 1] * 2)[1][:, 0])
+
+    def _after(self, merges: np.integer | int) -> Array:
+        return self._cut((float(merges),) * self._island_count)
+
+    def _labels(self, merges: tuple[float, ...]) -> Array:
+        """Return the labels once the merges up to a number for each island are made."""
+        together = self._joined <= np.array(merges)[self._island_numbers, None]
+        labels = together.argmax(axis=1) if len(together) else np.empty(0, dtype=np.intp)
+        labels.flags.writeable = False
+        return np.asarray(labels)

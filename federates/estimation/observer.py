@@ -4,13 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from cosim.streams import Array
 from federates.estimation.clusters import Clusters, output_gramian
 from federates.estimation.estimates import Change, Estimate, Status
-from federates.estimation.kalman import Disturbances, KalmanFilter, Plant
+from federates.estimation.kalman import KalmanFilter
+from federates.estimation.plant import Disturbances, Plant
 from grids.linear.swing import Parameters, SwingModel, bus_loads
 from grids.network import Network
 from grids.network.topology import Topology
@@ -44,6 +46,20 @@ def expected_disturbances(model: SwingModel, spread: float, exact: bool) -> Dist
 def swing_model(network: Network, parameters: Parameters | None = None) -> SwingModel:
     """Return the model with these parameters, or with ones that suit a real grid."""
     return SwingModel(Topology(network), parameters or _REAL_GRID)
+
+
+class _Completion(NamedTuple):
+    """The clusters for one set of usable outputs, and the surrogates for the others."""
+
+    labels: Array
+    outputs: Array  # those that get a surrogate
+    matrix: Array  # a row for each of them, and a column for each output in the tree
+
+
+def _runs(conditions: Array) -> list[tuple[int, int]]:
+    """Return the start and the end of each run of equal rows."""
+    changed = np.flatnonzero((conditions[1:] != conditions[:-1]).any(axis=1)) + 1
+    return list(pairwise([0, *changed.tolist(), len(conditions)] if len(conditions) else []))
 
 
 class Observer:
@@ -82,11 +98,13 @@ class Observer:
         self._disturbances = [slow] if load_states and not cut else [slow, plain]
         self._built = lru_cache(maxsize=4)(lambda key: self.rebuild(np.frombuffer(key, dtype=bool)))
         self._completion = lru_cache(maxsize=16)(self._complete)
+        self._numbered = lru_cache(maxsize=512)(self._number)
         plants, self._tree, self._clustered = self._built(self.model.topology.closed.tobytes())
-        self._filters = [KalmanFilter(plant, cautious=not exact) for plant in plants]
+        self._bridge, self._absent_for = round(bridge / step), np.zeros(len(noise))
+        self._filters = [KalmanFilter(plant, not exact, self._bridge > 0) for plant in plants]
+        self._was_usable = self._measured
         self._distrusted = np.zeros(1, dtype=bool)
         self._latest, self._suspended = b"", 0
-        self._bridge, self._absent_for = round(bridge / step), np.zeros(len(noise))
 
     def rebuild(self, closed: Array) -> tuple[list[Plant], Clusters | None, Array]:
         """Return a topology's plants and cluster tree, and the outputs that are in that tree."""
@@ -102,39 +120,43 @@ class Observer:
         islands = model.topology.islands[model.output_buses[chosen]]
         return plants, Clusters(covariance, islands), chosen
 
-    def run(self, values: Array, closed: Array, distrusted: Array) -> Estimate:
+    def run(
+        self, values: Array, closed: Array, distrusted: Array, lost: Array | None = None
+    ) -> Estimate:
         """Take the next samples: the outputs, the breakers, and a mask of the untrusted sensors.
 
-        A value that is missing or untrusted must be NaN. When a sensor loses trust, the filters
-        start afresh.
+        A value that is missing or untrusted must be NaN. Those that `lost` marks are expected back,
+        so the filters keep their gains. When a sensor loses trust, the filters start afresh.
         """
         estimate = Estimate(*np.empty((3, *values.shape)))
         usable = np.isfinite(values) & self._measured
-        gaps = self._gaps(usable, distrusted) if self._bridge else None
-        usable = usable if gaps is None else usable | gaps
-        conditions = np.hstack([usable, closed, distrusted])
-        changed = np.flatnonzero((conditions[1:] != conditions[:-1]).any(axis=1)) + 1
-        for start, end in pairwise([0, *changed.tolist(), len(values)] if len(values) else []):
+        gaps = self._bridged(usable, distrusted) if self._bridge else self._awaited(usable, lost)
+        usable |= gaps
+        for start, end in _runs(np.hstack([usable, closed, distrusted])):
             self._follow(closed[start], distrusted[start])
-            topology = self.model.topology
-            trusted = usable[start] & topology.energised[self.model.output_buses]
-            key = (topology.closed.tobytes(), trusted.tobytes())
-            if b"".join(key) != self._latest:
-                self._latest = b"".join(key)
-                estimate.changes.append(Change(start, topology, self._completion(*key)[0]))
+            trusted = usable[start] & self.model.topology.energised[self.model.output_buses]
             resumed = min(start + self._suspended, end)
             self._suspended -= resumed - start
             for rows, substitute in ((slice(start, resumed), False), (slice(resumed, end), True)):
                 if rows.stop > rows.start:
-                    _, matrix, covered = self._completion(*key)
-                    absent = None if gaps is None else gaps[rows] & trusted
-                    parts = self._filter(
-                        values[rows], trusted, matrix, covered & substitute, absent
-                    )
-                    estimate.values[rows], estimate.uncertainty[rows], estimate.status[rows] = parts
+                    part = self._filter(values[rows], trusted, gaps[rows] & trusted, substitute)
+                    estimate.values[rows], estimate.status[rows] = part.values, part.status
+                    estimate.uncertainty[rows] = part.uncertainty
+                    estimate.changes += [
+                        Change(rows.start + c.row, c.topology, c.clusters) for c in part.changes
+                    ]
         return estimate
 
-    def _gaps(self, usable: Array, distrusted: Array) -> Array:
+    def _awaited(self, usable: Array, lost: Array | None) -> Array:
+        """Return the lost values of outputs that were usable when they last came."""
+        known = np.vstack([self._was_usable, usable])
+        if lost is not None:
+            for row, absent in enumerate(lost):
+                np.copyto(known[row + 1], known[row], where=absent)
+        self._was_usable = known[-1]
+        return np.asarray(known[1:] & ~usable)
+
+    def _bridged(self, usable: Array, distrusted: Array) -> Array:
         """Return the absent values that are bridged. A change of trust ends every bridge."""
         gaps, before = np.empty_like(usable), self._distrusted
         for row, (present, doubted) in enumerate(zip(usable, distrusted, strict=True)):
@@ -155,46 +177,63 @@ class Observer:
                 kalman.restart()
         self._distrusted = distrusted
 
-    def _complete(self, closed: bytes, mask: bytes) -> tuple[Array, Array, Array]:
-        """Return the cluster labels, the surrogates' matrix, and the outputs that get one."""
+    def _complete(self, closed: bytes, mask: bytes) -> _Completion:
         trusted, chosen = np.frombuffer(mask, dtype=bool), self._clustered
-        labels, covered = np.full(len(trusted), -1), np.zeros(len(trusted), dtype=bool)
-        matrix = np.eye(len(trusted))
-        if self._cut and self._tree:
-            found = self._cut(self._tree, trusted[chosen])
-            labels[chosen] = np.unique(found, return_inverse=True)[1]
-            block = np.ix_(chosen, chosen)
-            matrix[block], covered[chosen] = self._tree.surrogates(found, trusted[chosen])
-        return labels, matrix, covered & ~trusted
+        if not (self._cut and self._tree):
+            return _Completion(np.full(len(trusted), -1), chosen[:0], np.empty((0, len(chosen))))
+        trusted = trusted[chosen]
+        found, absent = self._cut(self._tree, trusted), (~trusted).nonzero()[0]
+        labels = self._numbered(closed, found.astype(np.intp, copy=False).tobytes())
+        matrix, covered = self._tree.surrogates(found, trusted, absent)
+        return _Completion(labels, chosen[absent[covered]], matrix[covered])
 
-    def _filter(
-        self,
-        values: Array,
-        trusted: Array,
-        surrogates: Array,
-        substituted: Array,
-        gaps: Array | None,
-    ) -> tuple[Array, Array, Array]:
-        model = self.model
-        present = trusted if gaps is None else trusted & ~gaps
+    def _number(self, closed: bytes, found: bytes) -> Array:
+        """Return the number of each output's cluster, or -1, given the labels of the tree."""
+        labels = np.full(len(self._noise), -1)
+        labels[self._clustered] = np.unique(np.frombuffer(found, np.intp), return_inverse=True)[1]
+        return labels
+
+    def _filter(self, values: Array, trusted: Array, gaps: Array, substitute: bool) -> Estimate:
+        """Estimate samples that have one topology, and the same outputs but for their gaps."""
+        model, topology = self.model, self.model.topology
+        present, closed = trusted & ~gaps, topology.closed.tobytes()
         changes = np.where(present, values - model.offset, 0.0)
         best, variance = self._filters[0].run(changes, trusted, gaps)
+        # A bridged gap changes no cluster and gets no surrogate.
+        counted = np.broadcast_to(trusted, gaps.shape) if self._bridge else present
+        members = np.where(gaps, best, changes) if self._bridge else changes
+        # Members move together about where the topology lets them rest, not about the offset.
+        rest = self._filters[-1].plant.sparse_outputs @ self._filters[-1].plant.rest
+        members = (members - rest)[:, self._clustered]
+        substituted, found = np.zeros(gaps.shape, dtype=bool), []
+        for start, end in _runs(counted) if self._cut else [(0, len(gaps))]:
+            mask = (counted[start] if self._cut else trusted).tobytes()
+            labels, outputs, matrix = self._completion(closed, mask)
+            if closed + mask != self._latest:
+                self._latest = closed + mask
+                found.append(Change(start, topology, labels))
+            if substitute and len(outputs):
+                changes[start:end, outputs] = rest[outputs] + members[start:end] @ matrix.T
+                substituted[start:end, outputs] = True
         own = best
         if len(self._filters) > 1:
-            # Members move together about where the topology lets them rest, not about the offset.
-            rest = self._filters[1].plant.outputs @ self._filters[1].plant.rest
-            members = changes if gaps is None else np.where(gaps, best, changes)
-            completed = rest + (members - rest) @ surrogates.T
-            changes[:, substituted] = completed[:, substituted]
-            own = self._filters[1].run(changes, trusted | substituted, gaps)[0]
+            used = trusted.copy()
+            used[self._completion(closed, trusted.tobytes()).outputs] = substitute
+            substituted &= used
+            absent = used & ~present & ~substituted
+            own = self._filters[1].run(changes, used, absent, variance=False)[0]
         uncertainty = np.sqrt(variance + (own - best) ** 2)
-        watched = np.zeros(len(model.topology.islands), dtype=bool)
-        watched[model.output_buses[trusted]] = True
-        unknown = ~model.topology.observable(watched)[model.output_buses]
+        unknown = self._unknown(counted)
         status = np.select(
             [unknown, present, substituted],
             [Status.UNKNOWN, Status.MEASURED, Status.SUBSTITUTED],
             Status.INFERRED,
         )
         blank = np.where(unknown, np.nan, 0.0)
-        return own + model.offset + blank, uncertainty + blank, status
+        return Estimate(own + model.offset + blank, uncertainty + blank, status, found)
+
+    def _unknown(self, present: Array) -> Array:
+        """Return a mask of the outputs in islands where no output is present."""
+        islands = self.model.topology.islands[self.model.output_buses]
+        numbers, places = np.unique(islands, return_inverse=True)
+        return np.asarray(present @ (islands[:, None] == numbers).astype(float) == 0)[:, places]

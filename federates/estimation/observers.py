@@ -27,8 +27,20 @@ class _Observing(Estimator):
             0.1, ge=1e-3, le=1, description="How far loads are expected to move, relative to size"
         )
         bridge: Seconds = Field(
-            0.0, ge=0, description="Gaps up to this long keep the steady gain, which is far quicker"
+            0.0,
+            ge=0,
+            description="Gaps up to this long count in their own sample only, which is quicker "
+            "under heavy loss",
         )
+        exact_gaps: bool = Field(
+            False, description="Whether lost values update the whole covariance, which is slow"
+        )
+
+        @model_validator(mode="after")
+        def _one_way(self) -> Self:
+            if self.bridge and self.exact_gaps:
+                raise ValueError("a bridged gap is not exact: give `bridge` or `exact_gaps`.")
+            return self
 
     def options(self) -> dict[str, Any]:
         """Return the arguments of `Observer` that tell this estimator from the others."""
@@ -67,7 +79,10 @@ class _Observing(Estimator):
         self, measurements: Block, breakers: Block, alarms: Sequence[Block] = ()
     ) -> dict[str, Block]:
         values, untrusted, closed = self.screen(measurements, breakers, alarms)
-        found = self._observer.run(self._readings.outputs(values), closed, untrusted)
+        lost = None
+        if np.count_nonzero(measurements.quality) and not self.settings.exact_gaps:
+            lost = self._readings.lost(measurements.missing)
+        found = self._observer.run(self._readings.outputs(values), closed, untrusted, lost)
         return self.blocks(measurements, found)
 
 

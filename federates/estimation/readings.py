@@ -65,3 +65,13 @@ class Readings:
         jumped = np.abs(values[:, self._rocof_columns]) > _FASTEST_CHANGE
         outputs[:, self._guarded] = np.where(jumped, np.nan, outputs[:, self._guarded])
         return outputs
+
+    def lost(self, missing: Array) -> Array:
+        """Return a mask of the outputs that need any of the values in a mask of the stream's."""
+        terminals, phasors = self._terminals, self._terminals.phasors
+        absent = missing[:, phasors.magnitude_columns] | missing[:, phasors.angle_columns]
+        rows, ends = np.nonzero(absent[:, terminals.voltages] | absent[:, terminals.currents])
+        lost = np.zeros((len(missing), len(self.noise)), dtype=bool)
+        lost[rows, len(self._whole) + terminals.buses[ends]] = True
+        lost[:, self._direct] = missing[:, self._columns]
+        return lost

@@ -11,8 +11,8 @@ from cosim.api.reproduce import reproduce
 from federates.estimation.accuracy import errors
 from federates.estimation.clusters import Clusters, output_gramian
 from federates.estimation.estimates import Status
-from federates.estimation.kalman import Plant
 from federates.estimation.observer import Observer, expected_disturbances
+from federates.estimation.plant import Plant
 from grids.linear.swing import Parameters, SwingModel
 from grids.network.topology import Topology
 from scenarios.papers.estimation.system import PaperSystem

@@ -2,14 +2,17 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 from scipy.special import chdtri
 
 import cosim
 from federates.detection import compiled, residuals
 from federates.detection.phasor_reader import PhasorReader
 from federates.detection.residuals import ResidualTest
-from federates.estimation.kalman import Plant
+from federates.estimation import gains
+from federates.estimation.kalman import KalmanFilter
 from federates.estimation.observer import expected_disturbances, swing_model
+from federates.estimation.plant import Plant
 from federates.measurement.phasors import Phasors
 from grids.cases.loading import Case, load_case
 
@@ -76,14 +79,25 @@ def test_a_gross_error_leaves_nothing_behind_once_it_is_set_aside():
     assert np.delete(scores, 9, axis=1) == pytest.approx(np.delete(without, 9, axis=1))
 
 
-def test_the_loops_give_the_same_scores_where_nothing_can_be_compiled(monkeypatch):
-    matrix, group, measured = lossy_samples(1, 0.1)
-    arguments = matrix, np.ones(len(group)), group, 1e-3
-    test = ResidualTest(*arguments)
-    assert test._loop._native is not None
-    expected = test.scores(measured[28:42], 1)
-    monkeypatch.setattr(compiled, "_native", lambda *_: None)
-    assert ResidualTest(*arguments).scores(measured[28:42], 1) == pytest.approx(expected)
+def test_where_nothing_can_be_compiled_the_scores_are_the_same_and_a_note_says_why(
+    run, monkeypatch
+):
+    def refused(*_):
+        raise OSError("no executable memory")
+
+    federates = {
+        "grid": {"use": "andes", "case": "kundur"},
+        "pmu": {"use": "pmu", "inputs": {"grid": "grid"}},
+        "link": {"use": "link", "intercept": "pmu.frames", "loss": 0.1},
+        "detector": {"use": "pmu-residual", "inputs": {"frames": "pmu.frames"}},
+    }
+    quick = run({"duration": 0.5, "federates": federates})
+    monkeypatch.setattr(compiled, "_machine_code", refused)
+    slow = run({"duration": 0.5, "federates": federates})
+    assert not quick.federates["detector"]["notes"]
+    assert "no executable memory" in slow.federates["detector"]["notes"][0]
+    scores = [one.block("detector.scores").values.max(axis=1) for one in (quick, slow)]
+    assert scores[0].all() and scores[1] == pytest.approx(scores[0])
 
 
 def test_the_compiled_reader_leaves_out_what_the_plain_one_does():
@@ -103,36 +117,100 @@ def test_the_compiled_reader_leaves_out_what_the_plain_one_does():
     assert found == pytest.approx(np.where(usable, phasors, np.nan), nan_ok=True)
 
 
-def test_a_bridged_sample_gets_the_kalman_update_by_the_values_that_came():
+@pytest.fixture(scope="module")
+def plant():
     model = swing_model(load_case(Case("kundur")).network)
-    noise, random = np.full(len(model.names), 1e-2), np.random.default_rng(0)
-    plant = Plant(model, 1 / 30, expected_disturbances(model, 0.1, False), noise)
-    everything, absent = np.ones(len(noise), bool), np.arange(len(noise)) % 5 == 1
-    after = plant.steady(everything).covariance
-    prior = plant.transition @ after @ plant.transition.T + plant.process
-    whole, partial = plant.update(prior, everything), plant.update(prior, ~absent)
-    gap, innovation = whole.without(absent[None])[0], random.normal(size=len(noise))
-    whitened = whole.whiten @ innovation
-    whitened -= gap.directions @ whitened @ gap.directions
-    expected = partial.gain @ partial.whiten @ innovation[~absent]
-    assert whole.gain @ whitened == pytest.approx(expected, rel=1e-6, abs=1e-8)
-    assert whole.variance + gap.variance == pytest.approx(partial.variance, rel=1e-6)
+    noise = np.full(len(model.names), 1e-2)
+    return Plant(model, 1 / 30, expected_disturbances(model, 0.1, False), noise)
+
+
+def textbook(plant, values, lost, forgetful=False):
+    """Return a plain Kalman filter's outputs and variances, scaled by its surprise."""
+    transition, outputs, noise = plant.transition, plant.outputs, np.diag(plant.noise**2)
+    steady = scipy.linalg.solve_discrete_are(transition.T, outputs.T, plant.process, noise)
+    state, prior, surprise, found = np.zeros(len(transition)), steady, 1, []
+    for sample, came in zip(values, ~lost, strict=True):
+        seen, state = outputs[came], transition @ state + plant.drift
+        weights = np.linalg.inv(seen @ prior @ seen.T + noise[came][:, came])
+        gain, innovation = prior @ seen.T @ weights, sample[came] - seen @ state
+        state, after = state + gain @ innovation, prior - gain @ seen @ prior
+        mean_square = innovation @ weights @ innovation / max(came.sum(), 1)
+        surprise = max(mean_square, surprise * np.exp(-1 / 60), 1)
+        found.append([outputs @ state, surprise * np.diag(outputs @ after @ outputs.T)])
+        prior = transition @ (after + after.T) / 2 @ transition.T + plant.process
+        prior = steady if forgetful else prior
+    return np.moveaxis(found, 1, 0)
+
+
+def lossy_outputs(plant, kind, count):
+    random, shape = np.random.default_rng(0), (count, len(plant.noise))
+    lost = random.random(shape) < {"light": 0.02, "heavy": 0.4}.get(kind, 0.005)
+    lost[3:25, [2, 12]] |= kind == "burst"
+    lost[[5, 6, 20]] |= kind == "frames"
+    lost[3:, [2, 12]] |= kind == "dead"
+    lost[0] = False
+    return 0.05 * random.normal(size=shape) * ~lost, lost
+
+
+@pytest.mark.parametrize("kind", ["light", "heavy", "burst", "frames", "dead"])
+def test_until_a_gap_is_forgotten_the_filter_is_the_textbooks(plant, kind):
+    values, lost = lossy_outputs(plant, kind, 31)
+    found = KalmanFilter(plant).run(values, np.ones(len(plant.noise), bool), lost)
+    assert np.array(found) == pytest.approx(textbook(plant, values, lost), rel=1e-5, abs=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["light", "heavy", "burst", "frames", "dead"])
+@pytest.mark.parametrize("table", [0, gains._TABLE_ENTRIES])  # with none, as on a large grid
+def test_forgetting_gaps_costs_little_and_the_exchange_nothing(plant, kind, table, monkeypatch):
+    monkeypatch.setattr(gains, "_TABLE_ENTRIES", table)
+    (values, lost), used = lossy_outputs(plant, kind, 150), np.ones(len(plant.noise), bool)
+    outputs, variances = KalmanFilter(plant).run(values, used, lost)
+    expected, variance = textbook(plant, values, lost)
+    assert np.sqrt(np.mean((outputs - expected) ** 2 / variance)) < 0.02
+    assert np.sqrt(variances / variance) == pytest.approx(1, abs=0.02)
+    kalman = KalmanFilter(plant)
+    apart = [kalman.run(values[[row]], used, lost[[row]])[0] for row in range(len(values))]
+    assert np.vstack(apart) == pytest.approx(outputs, rel=1e-9, abs=1e-11)
+
+
+def test_a_bridged_sample_gets_the_kalman_update_by_the_values_that_came(plant):
+    values, lost = lossy_outputs(plant, "heavy", 40)
+    found = KalmanFilter(plant, bridged=True).run(values, np.ones(len(plant.noise), bool), lost)
+    expected = textbook(plant, values, lost, forgetful=True)
+    assert np.array(found) == pytest.approx(expected, rel=1e-5, abs=1e-7)
 
 
 @pytest.mark.parametrize("use", ["naive-observer", "trusted-observer", "cluster-observer"])
-def test_bridging_stays_within_an_observers_uncertainty(use):
-    observer = {"use": use, "inputs": {"measurements": "pmu.frames"}, "enabled": True}
+def test_the_quick_ways_stay_within_an_observers_uncertainty(use):
+    inputs = {"measurements": "pmu.frames", "breakers": "grid.breakers"}
+    observer = {"use": use, "inputs": inputs}
     federates = {
         "grid": {"use": "andes", "case": "kundur", "load_noise": 0.01},
         "pmu": {"use": "pmu", "inputs": {"grid": "grid"}},
         "link": {"use": "link", "intercept": "pmu.frames", "loss": 0.02},
-        "exact": observer,
+        "exact": observer | {"exact_gaps": True},
+        "default": observer,
         "bridged": observer | {"bridge": 1},
     }
     with cosim.Simulation({"duration": 6, "exchange": 6, "federates": federates}) as simulation:
-        blocks = simulation.step()
-    exact, bridged = (blocks[f"{name}.estimate"].values for name in ("exact", "bridged"))
-    distance = (bridged - exact) / blocks["exact.uncertainty"].values
-    assert 0 < np.sqrt(np.mean(distance**2)) < 0.3
-    measured = [blocks[f"{name}.status"].values == 0 for name in ("exact", "bridged")]
-    assert np.array_equal(*measured)
+        blocks = {name: block.values for name, block in simulation.step().items()}
+    for name, most in (("default", 0.003), ("bridged", 0.3)):
+        miss = blocks[f"{name}.estimate"] - blocks["exact.estimate"]
+        assert 0 < np.sqrt(np.mean((miss / blocks["exact.uncertainty"]) ** 2)) < most
+        assert np.array_equal(blocks[f"{name}.status"] == 0, blocks["exact.status"] == 0)
+    assert np.array_equal(blocks["default.status"], blocks["exact.status"])
+
+
+def test_least_squares_keeps_the_measurements_that_a_lost_pmu_leaves_critical():
+    """Buses 1 to 4 each hang on one transformer, whose far end is lost."""
+    drop = {"kind": "drop", "target": [5, 6, 9, 10]}
+    federates = {
+        "grid": {"use": "andes", "case": "kundur", "load_noise": 0.01},
+        "pmu": {"use": "pmu", "inputs": {"grid": "grid"}},
+        "attacker": {"use": "attacker", "intercept": "pmu.frames", "attacks": [drop]},
+        "wls": {"use": "wls-estimator", "inputs": {"measurements": "pmu.frames"}, "rate": 5},
+    }
+    with cosim.Simulation({"duration": 1, "federates": federates}) as simulation:
+        estimate = simulation.step()["wls.estimate"]
+    assert not (estimate.quality & cosim.Quality.INVALID.value).any()
+    assert np.isfinite(estimate["bus1.vm"]).all()

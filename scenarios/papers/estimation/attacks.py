@@ -6,7 +6,8 @@ from cosim.api.reproduce import Reproduction
 from cosim.api.verdicts import always, at_least, at_most, judge
 from cosim.charts import Chart, Table
 from cosim.streams import Array
-from federates.estimation.kalman import Disturbances, KalmanFilter, Plant
+from federates.estimation.kalman import KalmanFilter
+from federates.estimation.plant import Disturbances, Plant
 from grids.network.loads import Wander
 from scenarios.papers.estimation.system import PAPER_COUNT, RATE, PaperSystem
 
