@@ -32,6 +32,7 @@ PLOTS := timing:timing-spoof:time-error-of-bus4 agc:agc-ramp:area1-freq \
 	estimation:estimation:every-estimator-s-error-in-bus-power \
 	oscillation:oscillation:damping-of-mode-1-near-0-63-hz \
 	field:field:detector coordinated:coordinated-field:true-flow-tie1-3-p \
+	attacks:scada:bus10-line8-10-p \
 	control-room:scada:true-loading-of-the-branches-that-carried-most
 
 plots: $(VENV)/.runtime  ## Draw the method pages' plots again
