@@ -17,6 +17,7 @@ SETTLING = 30
 # this. On a large grid it is forgotten sooner, but not before the fast part of its effect is over.
 _TABLE_ENTRIES, _LEAST_MEMORY = 1_500_000, 4
 _LONGEST_GAP = 90  # samples, after which an output is given up even while others keep being lost
+_SETTLED = 1e-4  # relative, in each state's variance
 _MOST_HELD = 2000  # rows of corrections that are worked out ahead
 
 
@@ -27,6 +28,10 @@ class Stretch(NamedTuple):
     update: Gain
     steady: bool
     corrections: dict[int, Correction]
+
+
+def _near(one: Gain, other: Gain) -> bool:
+    return np.allclose(one.covariance.diagonal(), other.covariance.diagonal(), _SETTLED, 1e-20)
 
 
 class Gains:
@@ -42,6 +47,7 @@ class Gains:
         outputs, states = plant.outputs.shape
         fitting = _TABLE_ENTRIES // (outputs * (outputs + states))
         self._memory = 1 if bridged else min(max(fitting, _LEAST_MEMORY), SETTLING + 1)
+        self._small = self._memory > SETTLING
         self._gaps = Gaps(states, 1 if bridged else self._memory + 1)
         self._covariance: Array | None = None
         self._unsettled = 0
@@ -110,7 +116,9 @@ class Gains:
             update = plant.steady(read)
         else:
             update = plant.update(plant.predicted(self._covariance), read)
-            self._unsettled -= 1
+            # Under steady loss a small grid can afford to go on until its gain is the steady one.
+            if self._unsettled > 1 or not self._small or _near(update, plant.steady(read)):
+                self._unsettled -= 1
         self._covariance = update.covariance
         correction = gaps.advance(plant, update, new, steady) if len(new) or len(gaps) else None
         return update, steady, correction, at_rest
@@ -120,7 +128,7 @@ class Gains:
         gaps, absent_for = self._gaps, self._absent_for
         # What the first sample lacks may never come. But if it does, that takes a second Riccati
         # equation, so a large grid waits for it.
-        small_start = self._covariance is None and self._memory > SETTLING
+        small_start = self._covariance is None and self._small
         absent_for += _LONGEST_GAP + 1 if at_rest or small_start else 1
         absent_for *= lost
         if at_rest:

@@ -29,7 +29,7 @@ class Correction(NamedTuple):
     def apply(self, innovation: Array) -> tuple[Array, float]:
         """Return what to add to the state, and how much of the squared innovation is explained."""
         explained = self.root @ (self.innovations @ innovation)
-        return explained @ self.root @ self.states, explained @ explained
+        return explained @ self.root @ self.states, float(explained @ explained)
 
     def variance(self, plant: Plant) -> Array:
         """Return what to add to the variance of each output."""
@@ -47,7 +47,8 @@ class Gaps:
         # Gaps older than this have met another gain than the table's.
         self._tabled_for = 0
         self._tabled: Gain | None = None
-        self._table = self._places = np.empty(0)
+        self._table: Array = np.empty(0)
+        self._places: Array = np.empty(0)
         self._states, self._information = np.empty((0, states)), np.empty((0, 0))
 
     def __len__(self) -> int:

@@ -80,7 +80,7 @@ class KalmanFilter:
             else:
                 row += stacked @ self.state
             self.state, innovation = row[:size], row[size:]
-            correction, squares = update.gain @ innovation, innovation @ innovation
+            correction, squares = update.gain @ innovation, float(innovation @ innovation)
             known = len(innovation)
             if gaps := corrections.get(number):
                 more, explained = gaps.apply(innovation)

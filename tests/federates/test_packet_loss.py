@@ -183,9 +183,9 @@ def test_a_bridged_sample_gets_the_kalman_update_by_the_values_that_came(plant):
 @pytest.mark.parametrize("use", ["naive-observer", "trusted-observer", "cluster-observer"])
 def test_the_quick_ways_stay_within_an_observers_uncertainty(use):
     inputs = {"measurements": "pmu.frames", "breakers": "grid.breakers"}
-    observer = {"use": use, "inputs": inputs}
+    observer, trip = {"use": use, "inputs": inputs}, {"at": 2, "trip": {"line": "line7_8"}}
     federates = {
-        "grid": {"use": "andes", "case": "kundur", "load_noise": 0.01},
+        "grid": {"use": "andes", "case": "kundur", "load_noise": 0.01, "events": [trip]},
         "pmu": {"use": "pmu", "inputs": {"grid": "grid"}},
         "link": {"use": "link", "intercept": "pmu.frames", "loss": 0.02},
         "exact": observer | {"exact_gaps": True},
