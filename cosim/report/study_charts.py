@@ -24,6 +24,7 @@ _HANDIER = {
     "rad": (np.inf, "degrees", 180 / np.pi),
 }
 _WIDE = 1.5  # values whose median is this far below their mid-range get a logarithmic axis
+_FULL_BANDS = 2  # more are drawn fainter, or together they would hide the lines
 _DASHES = ("solid", "dash", "dashdot")  # since papers are printed in grey
 
 
@@ -52,7 +53,8 @@ def _add_shares(
 ) -> Chart:
     for name, found in rates.items():
         value, low, high = np.array(found, float).T
-        chart.band(positions, low, high, _colour(scores, name))
+        band = chart.band(positions, low, high, _colour(scores, name)).traces[-1]
+        band["opacity"] *= min(_FULL_BANDS / len(rates), 1)
         chart.line(
             positions, value, flagged(scores, name), _colour(scores, name), mode="lines+markers"
         )
