@@ -81,7 +81,7 @@ class _Observing(Estimator):
         values, untrusted, closed = self.screen(measurements, breakers, alarms)
         lost = None
         if np.count_nonzero(measurements.quality) and not self.settings.exact_gaps:
-            lost = self._readings.lost(measurements.missing)
+            lost = self._readings.lost(measurements.missing & ~untrusted)
         found = self._observer.run(self._readings.outputs(values), closed, untrusted, lost)
         return self.blocks(measurements, found)
 
