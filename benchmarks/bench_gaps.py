@@ -1,8 +1,8 @@
 """`trusted-observer` on `wecc` under several kinds of loss, by default and with `exact_gaps`.
 
 The run has a load step of 300 MW at bus 4, halfway through. Distances are between the two
-estimates, in units of the exact one's uncertainty. Times leave out the first second. All are from
-one round, since only the times vary.
+estimates, in units of the exact one's uncertainty, and the default's uncertainty is a share of
+that. Times leave out the first second. All are from one round, since only the times vary.
 """
 
 import os
@@ -63,8 +63,9 @@ def observe(given: dict, settings: dict, steps: list, kept: dict) -> tuple:
 
 
 def main() -> None:
-    distances = "RMS distance", "Largest distance", "Least uncertainty (% of exact)"
-    head("Lost", "Default (ms/s)", "`exact_gaps` (ms/s)", *distances)
+    distances = "RMS distance", "Largest distance"
+    shares = "Least uncertainty in the first second (%)", "Least uncertainty later (%)"
+    head("Lost", "Default (ms/s)", "`exact_gaps` (ms/s)", *distances, *shares)
     for name, (link, drops, settings) in CASES.items():
         given = sources(link, drops)
         with cosim.Simulation(given) as simulation:
@@ -73,11 +74,10 @@ def main() -> None:
                 observe(given, settings | {"exact_gaps": exactly}, steps, simulation._kept)
                 for exactly in (False, True)
             )
-        distance = np.abs(quick - exact) / uncertainty
+        distance, share = np.abs(quick - exact) / uncertainty, 100 * stated / uncertainty
         sizes = (f"{size:.1g}" for size in (np.sqrt(np.nanmean(distance**2)), np.nanmax(distance)))
-        row(
-            name, figure(spent), figure(slow), *sizes, figure(100 * np.nanmin(stated / uncertainty))
-        )
+        least = (figure(np.nanmin(part)) for part in np.split(share, [len(share) // DURATION]))
+        row(name, figure(spent), figure(slow), *sizes, *least)
 
 
 if __name__ == "__main__":
