@@ -1,7 +1,7 @@
-"""`trusted-observer` on `wecc` under several kinds of loss, by default and with `exact_gaps`.
+"""`trusted-observer` on `wecc` under several kinds of loss, with `quick_gaps` and without.
 
 The run has a load step of 300 MW at bus 4, halfway through. Distances are between the two
-estimates, in units of the exact one's uncertainty, and the default's uncertainty is a share of
+estimates, in units of the exact one's uncertainty, and the quick one's uncertainty is a share of
 that. Times leave out the first second. All are from one round, since only the times vary.
 """
 
@@ -65,14 +65,14 @@ def observe(given: dict, settings: dict, steps: list, kept: dict) -> tuple:
 def main() -> None:
     distances = "RMS distance", "Largest distance"
     shares = "Least uncertainty in the first second (%)", "Least uncertainty later (%)"
-    head("Lost", "Default (ms/s)", "`exact_gaps` (ms/s)", *distances, *shares)
+    head("Lost", "Quick (ms/s)", "Exact (ms/s)", *distances, *shares)
     for name, (link, drops, settings) in CASES.items():
         given = sources(link, drops)
         with cosim.Simulation(given) as simulation:
             steps = [simulation.step() for _ in range(DURATION)]
             (quick, stated, spent), (exact, uncertainty, slow) = (
-                observe(given, settings | {"exact_gaps": exactly}, steps, simulation._kept)
-                for exactly in (False, True)
+                observe(given, settings | {"quick_gaps": quickly}, steps, simulation._kept)
+                for quickly in (True, False)
             )
         distance, share = np.abs(quick - exact) / uncertainty, 100 * stated / uncertainty
         sizes = (f"{size:.1g}" for size in (np.sqrt(np.nanmean(distance**2)), np.nanmax(distance)))

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from federates.estimation.clusters import Clusters
 
 _MOST_BUSES = 600  # the filter is dense: time grows with the cube of the size
+_MANY_BUSES = 100
+_SLOW_GAPS = "lost values slow an observer down on this grid. `quick_gaps: true` avoids that."
 
 
 class _Observing(Estimator):
@@ -32,14 +34,18 @@ class _Observing(Estimator):
             description="Gaps up to this long count in their own sample only, which is quicker "
             "under heavy loss",
         )
-        exact_gaps: bool = Field(
-            False, description="Whether lost values update the whole covariance, which is slow"
+        quick_gaps: bool = Field(
+            False,
+            description="Correct for lost values without updating the whole covariance: nearly "
+            "exact, and far quicker on a large grid",
         )
 
         @model_validator(mode="after")
         def _one_way(self) -> Self:
-            if self.bridge and self.exact_gaps:
-                raise ValueError("a bridged gap is not exact: give `bridge` or `exact_gaps`.")
+            if self.bridge and self.quick_gaps:
+                raise ValueError(
+                    "these are two ways to treat a gap: give `bridge` or `quick_gaps`."
+                )
             return self
 
     def options(self) -> dict[str, Any]:
@@ -79,9 +85,15 @@ class _Observing(Estimator):
         self, measurements: Block, breakers: Block, alarms: Sequence[Block] = ()
     ) -> dict[str, Block]:
         values, untrusted, closed = self.screen(measurements, breakers, alarms)
-        lost = None
-        if np.count_nonzero(measurements.quality) and not self.settings.exact_gaps:
-            lost = self._readings.lost(measurements.missing & ~untrusted)
+        lost, settings = None, self.settings
+        if np.count_nonzero(measurements.quality) and not settings.bridge:
+            missing = measurements.missing & ~untrusted
+            is_large = len(self.network.buses) > _MANY_BUSES
+            if settings.quick_gaps:
+                lost = self._readings.lost(missing)
+            elif is_large and missing.any() and _SLOW_GAPS not in self.notes:
+                self.notes.append(_SLOW_GAPS)
+                self.context.announce(f"{self.name}: {_SLOW_GAPS}")
         found = self._observer.run(self._readings.outputs(values), closed, untrusted, lost)
         return self.blocks(measurements, found)
 

@@ -188,17 +188,17 @@ def test_the_quick_ways_stay_within_an_observers_uncertainty(use):
         "grid": {"use": "andes", "case": "kundur", "load_noise": 0.01, "events": [trip]},
         "pmu": {"use": "pmu", "inputs": {"grid": "grid"}},
         "link": {"use": "link", "intercept": "pmu.frames", "loss": 0.02},
-        "exact": observer | {"exact_gaps": True},
-        "default": observer,
+        "exact": observer,
+        "quick": observer | {"quick_gaps": True},
         "bridged": observer | {"bridge": 1},
     }
     with cosim.Simulation({"duration": 6, "exchange": 6, "federates": federates}) as simulation:
         blocks = {name: block.values for name, block in simulation.step().items()}
-    for name, most in (("default", 0.003), ("bridged", 0.3)):
+    for name, most in (("quick", 0.003), ("bridged", 0.3)):
         miss = blocks[f"{name}.estimate"] - blocks["exact.estimate"]
         assert 0 < np.sqrt(np.mean((miss / blocks["exact.uncertainty"]) ** 2)) < most
         assert np.array_equal(blocks[f"{name}.status"] == 0, blocks["exact.status"] == 0)
-    assert np.array_equal(blocks["default.status"], blocks["exact.status"])
+    assert np.array_equal(blocks["quick.status"], blocks["exact.status"])
 
 
 def test_least_squares_keeps_the_measurements_that_a_lost_pmu_leaves_critical():
