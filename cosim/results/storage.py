@@ -27,6 +27,7 @@ class Spools:
         self._spools = {name: _Spool(folder, name, stream) for name, stream in streams.items()}
         self._thread = ThreadPoolExecutor(1, "parquet")
         self._jobs: dict[str, Future[None]] = {}
+        self._finishing: dict[str, Future[None]] | None = None
         self._open, self._eager = True, eager
 
     def append(self, name: str, packed: bytes) -> None:
@@ -43,15 +44,21 @@ class Spools:
         for spool in self._spools.values():
             spool.close()
 
-    def finish(self) -> None:
-        """Replace each spool by a Parquet file. One that cannot be replaced stays readable."""
+    def begin_finish(self) -> None:
+        """Stop recording, and start on what `finish` waits for."""
         with self._lock:
             self._open = False
-        try:
+        if self._finishing is None:
             names = sorted(self._spools, key=lambda name: -len(self.streams[name]))
-            jobs = [self._thread.submit(self._spools[name].finish) for name in names]
+            self._finishing = {n: self._thread.submit(self._spools[n].finish) for n in names}
+
+    def finish(self) -> None:
+        """Replace each spool by a Parquet file. One that cannot be replaced stays readable."""
+        try:
+            self.begin_finish()
+            assert self._finishing is not None
             # That thread starts with the widest, and this one with the narrowest.
-            for name, job in reversed(list(zip(names, jobs, strict=True))):
+            for name, job in reversed(self._finishing.items()):
                 if job.cancel():
                     if name in self._jobs:
                         self._jobs[name].result()

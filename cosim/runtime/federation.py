@@ -94,6 +94,7 @@ def _in_lockstep(
             interrupt(task.thread)
             task.wait(1)
         if lockstep:
+            spools.begin_finish()  # HELICS often sleeps for 40 ms as it ends
             lockstep.close(in_use=bool(task and not task.wait(0)))
 
 

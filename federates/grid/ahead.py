@@ -9,8 +9,8 @@ from cosim.federate import Context
 from cosim.streams import Window
 from federates.grid.stretch import Stretch
 
-# Values in a stretch: enough to spread Python's fixed costs, and few enough to stay in the cache.
-_STRETCH_VALUES = 250_000
+# Values in a stretch. For each one, the two threads pass Python's lock back and forth many times.
+_STRETCH_VALUES = 1_000_000
 
 
 class Ahead:
