@@ -117,13 +117,16 @@ class CompiledEngine:
         ]
         load = system.PQ
         powers = [getattr(load, name).v for name in ("Ppf", "Qpf", "Ipeq", "Iqeq", "Req", "Xeq")]
-        vectors = ("xy", "fg", "start", "mode", "limit", "factored_mode", "residual", "increment")
+        vectors = ("xy", "fg", "start", "mode", "limit", "factored_mode", "residual")
+        increment = np.zeros(size)
         return layout.Work(
             size=size,
             states=dae.n,
             status=np.zeros(layout.STATUS_SIZE),
             kernel_count=len(models),
             kernels=np.zeros((len(models), 4), np.int64),
+            increment=increment,
+            increment_bits=increment.view(np.int64),
             rate=dae.f,
             mass=dae.Tf,
             entry_count=len(entries),

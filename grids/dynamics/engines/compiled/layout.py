@@ -70,6 +70,7 @@ class Work(NamedTuple):
     factored_mode: Floats
     residual: Floats
     increment: Floats
+    increment_bits: Integers  # the same memory
     entry_count: int
     entries: Floats  # of the Jacobian, as the kernels write them
     slots: Indices  # where each goes in the matrix

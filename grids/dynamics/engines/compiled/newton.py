@@ -12,6 +12,7 @@ is nearly linear.
 import math
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
@@ -27,6 +28,7 @@ _FREEZE_AFTER = 20
 # High, because a filter with no time constant differentiates the jump at a fault.
 _DIVERGED = 1e12
 _FACTORISATION_COST = 10  # in iterations
+_NO_SIGN = 2**63 - 1
 
 
 def _pointer_to(structure: Any) -> Any:
@@ -122,7 +124,7 @@ def _iterate(w: Work, m: Matrix, careful: bool) -> int:
     status[at.FROZEN] = 0.0
     stale = status[at.STEP] != status[at.FACTORED_STEP] or status[at.WASTED] > _FACTORISATION_COST
     previous, age = _DIVERGED, 2
-    error = older = oldest = _evaluate(w)
+    error = older = oldest = _evaluate(w, careful)
     for iteration in range(1, _MOST_ITERATIONS + 1):
         if careful or stale or _limits_moved(w):
             outcome = _refactorise(w, m, careful)
@@ -135,12 +137,8 @@ def _iterate(w: Work, m: Matrix, careful: bool) -> int:
             _move_in_a_line(w)
         elif _voltage_leaps(w):
             return 0
-        largest = total = 0.0
-        for i in range(w.size):
-            w.xy[i] -= w.increment[i]
-            total += w.increment[i]
-            largest = abs(w.increment[i]) if abs(w.increment[i]) > largest else largest
-        if total != total or largest > _DIVERGED:
+        largest = _take_increment(w)
+        if not largest <= _DIVERGED:
             return 0
         if largest <= status[at.TOLERANCE]:
             return iteration
@@ -152,12 +150,23 @@ def _iterate(w: Work, m: Matrix, careful: bool) -> int:
         # Far from the solution, go back along the increment while the error is the worst of late.
         worst = older if older > oldest else oldest
         worst, oldest, older = error if error > worst else worst, older, error
-        error, share = _evaluate(w), 0.5
+        error, share = _evaluate(w, careful), 0.5
         while careful and largest > 1e-2 and not error < worst and share > 0.1:
             for i in range(w.size):
                 w.xy[i] += share * w.increment[i]
-            error, share = _evaluate(w), share / 2
+            error, share = _evaluate(w, careful), share / 2
     return 0
+
+
+@routine
+def _take_increment(w: Work) -> float:
+    """Return its largest magnitude, or NaN. Compared as integers, many go in one instruction."""
+    for i in range(w.size):
+        w.xy[i] -= w.increment[i]
+    largest = 0
+    for i in range(w.size):
+        largest = max(largest, w.increment_bits[i] & _NO_SIGN)
+    return np.int64(largest).view(np.float64)
 
 
 @routine
@@ -199,22 +208,23 @@ def _accept(w: Work, iterations: int) -> None:
 
 
 @routine
-def _evaluate(w: Work) -> float:
-    """Fill `residual`, and return its square, weighted as ANDES does."""
+def _evaluate(w: Work, careful: bool) -> float:
+    """Fill `residual`. For a careful iteration, return its square, weighted as ANDES does."""
     step = w.status[at.STEP]
     for i in range(w.size):
         w.fg[i] = 0.0
     _ask(w, at.EQUATIONS)
-    error = 0.0
+    for i in range(w.states):
+        w.residual[i] = w.mass[i] * (w.xy[i] - w.start[i]) - step / 2 * (w.fg[i] + w.rate[i])
+    for i in range(w.states, w.size):
+        w.residual[i] = w.fg[i]
     for i in range(w.size):
-        if w.mode[i] == at.PINNED:
-            w.residual[i] = w.xy[i] - w.limit[i]
-        elif i < w.states:
-            w.residual[i] = w.mass[i] * (w.xy[i] - w.start[i]) - step / 2 * (w.fg[i] + w.rate[i])
-            error += w.residual[i] * w.residual[i]
-        else:
-            w.residual[i] = w.fg[i]
-            error += (step * w.fg[i]) * (step * w.fg[i])
+        w.residual[i] = w.xy[i] - w.limit[i] if w.mode[i] == at.PINNED else w.residual[i]
+    error = 0.0
+    for i in range(w.size * careful):
+        if w.mode[i] != at.PINNED:
+            weighted = w.residual[i] * (1.0 if i < w.states else step)
+            error += weighted * weighted
     return error
 
 
