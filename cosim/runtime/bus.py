@@ -14,6 +14,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import helics
@@ -21,6 +22,7 @@ from helics.capi import ffi, lib
 
 from cosim.runtime.address import LOOPBACK
 from cosim.runtime.address import Address as Address
+from cosim.runtime.affinity import Companion
 
 # Each federate asks for its exchange's time plus its rank times this, so that data flows down the
 # whole chain within one exchange.
@@ -68,12 +70,14 @@ class Broker:
         _brokers_started_by.add(os.getpid())
         self.name = f"cosim-{uuid.uuid4().hex}"
         self.address: Address | None = None
+        self._companion = Companion()
         self._guard: socket.socket | None = None
         options = f"--federates={federates} {_QUIET}" + " --asynctime" * in_turn
         if transport == "inproc":
             self._broker = helics.helicsCreateBroker("inproc", self.name, options)
             core = f"--broker={self.name} {options}"
-            self._core = helics.helicsCreateCore("inproc", f"{self.name}-core", core)
+            create = partial(helics.helicsCreateCore, "inproc", f"{self.name}-core", core)
+            self._core = self._companion.adopt(create) if in_turn else create()
         else:
             if address is None:
                 self._guard = _reserve_ports(2 * federates + 12)
@@ -88,7 +92,7 @@ class Broker:
 
     def connect(self, name: str) -> "Connection":
         """Join a federate that lives in this process. Call it from one thread at a time."""
-        return Connection(name, self._core)
+        return Connection(name, self._core, self._companion)
 
     def liaise(self, name: str) -> "Liaison":
         """Like `connect`, for the one federate that deals with outside programs."""
@@ -158,11 +162,11 @@ def connect(name: str, address: Address) -> "Connection":
 class Connection:
     """One HELICS value federate that publishes and reads bytes."""
 
-    def __init__(self, name: str, core: Any) -> None:
+    def __init__(self, name: str, core: Any, companion: Companion | None = None) -> None:
         info = helics.helicsCreateFederateInfo()
         helics.helicsFederateInfoSetCoreName(info, helics.helicsCoreGetIdentifier(core))
         helics.helicsFederateInfoSetFlagOption(info, helics.HELICS_FLAG_UNINTERRUPTIBLE, True)
-        self._core = core
+        self._core, self._companion = core, companion or Companion()
         self._federate = helics.helicsCreateValueFederate(name, info)
         helics.helicsFederateInfoFree(info)
         self._publications: dict[str, Any] = {}
@@ -208,7 +212,8 @@ class Connection:
     def request(self, time: float, rank: int) -> None:
         """Wait until HELICS grants this rank's place in the exchange at this time."""
         moment = round(time, 6) + rank * RANK_STEP
-        lib.helicsFederateRequestTime(self._federate.handle, moment, self._error)
+        request = lib.helicsFederateRequestTime
+        self._companion.call(request, self._federate.handle, moment, self._error)
         self._check()
 
     def _read(self, subscription: Any) -> bytes:
