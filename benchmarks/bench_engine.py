@@ -24,7 +24,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import andes
 import numpy as np
 from peers import NOT_INSTALLED
-from rounds import ROUNDS, conditions, head, judged, median, ratios, row, verdict
+from rounds import ROUNDS, SPREAD, conditions, head, judged, median, ratios, row, verdict
 
 import cosim
 from federates.grid.starter import write_starter
@@ -44,7 +44,6 @@ AGC = {
     "federates.agc": {"use": "agc", "inputs": {"areas": "telemetry.areas"}},
     "federates.grid.inputs": {"commands": "agc.setpoints"},
 }
-RATIO = ("Range", "Bound")
 DIFFERENCES = """
 The three simulate the 39-bus network, each with its own models and data:
 
@@ -107,7 +106,7 @@ def in_rounds(*measures) -> list[tuple]:
 
 def grids() -> None:
     timed = ("Plain ANDES (ms)", "Integrator alone (ms)", "Recorded run (ms)")
-    head("Case", "Variables", *timed, "Speed-up", *RATIO)
+    head("Case", "Variables", *timed, "Speed-up", *SPREAD)
     for name, (case, short, long, least) in GRIDS.items():
         variables, alone, _ = integrator(case, long // 4)
         theirs, ours = in_rounds(
@@ -128,7 +127,7 @@ def federation() -> None:
     theirs, *found = in_rounds(
         partial(plain, *GRIDS["ieee39"][:2]), *(partial(stepping, "demo", **s) for _, s, _ in runs)
     )
-    head("The demo", "A step (ms)", "Speed-up over plain ANDES's grid alone", *RATIO)
+    head("The demo", "A step (ms)", "Speed-up over plain ANDES's grid alone", *SPREAD)
     for (label, _, least), ours in zip(runs, found, strict=True):
         row(label, median(ours, 1e3), *judged(label, ratios(theirs, ours), least))
 
@@ -172,11 +171,11 @@ def peers() -> None:
             partial(peer, "dpsim", "case39.mat"),
             partial(peer, "tops"),
         )
-    head("Simulator", "Steps a second", "A simulated second (ms)", "Its time over ours", *RATIO)
-    row("grid-cosim, unrecorded", RATE, median(ours, 1e3), "", "", "")
+    head("Simulator", "Steps a second", "A simulated second (ms)", "Its time over ours", *SPREAD)
+    row("grid-cosim, unrecorded", RATE, median(ours, 1e3), "", "", "", "")
     for name, rate, theirs, least in (("DPsim", RATE, dpsim, 1), ("TOPS", 60, tops, None)):
         if np.isnan(theirs).any():
-            row(name, rate, "not installed", "", "", "")
+            row(name, rate, "not installed", "", "", "", "")
         else:
             row(name, rate, median(theirs, 1e3), *judged(name, ratios(theirs, ours), least))
     print(DIFFERENCES)
@@ -217,7 +216,7 @@ def scaling() -> None:
         partial(command, "demo", 120),
         partial(command, "demo", 1200),
     )
-    head("`cosim run demo`", "Measured", "Against", "Which takes", "Ratio", *RATIO)
+    head("`cosim run demo`", "Measured", "Against", "Which takes", "Ratio", *SPREAD)
     compare("Set-up (s)", "setup_s", short, loading, "Importing ANDES and loading the case", 1.5)
     compare("Stepping 1,200 s (s)", "stepping_s", long, short, "120 s", 11)
     compare("Peak memory for 1,200 s (MB)", "peak", long, short, "120 s", 1.2)
@@ -236,7 +235,7 @@ def large() -> None:
             partial(command, str(path), 60), partial(command, str(path), 60, "--no-report", *off)
         )
         long = command(str(path), 600)  # once, since it writes 8 GB twice
-    head("The starter scenario", "Measured", "Against", "Which takes", "Ratio", *RATIO)
+    head("The starter scenario", "Measured", "Against", "Which takes", "Ratio", *SPREAD)
     compare("Stepping 60 s (s)", "stepping_s", whole, alone, "Its grid alone", 3)
     compare("Peak memory for 60 s (MB)", "peak", whole, [{"peak": 2000}] * ROUNDS, "2 GB", 1)
     compare("Peak memory for 600 s (MB)", "peak", [long] * ROUNDS, whole, "60 s", 1.2)

@@ -16,7 +16,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("CLOCK", "processor")
 
-from rounds import ROUNDS, conditions, head, judged, median, ratios, row, verdict
+from rounds import ROUNDS, SPREAD, conditions, head, judged, median, ratios, row, verdict
 
 import cosim
 from cosim import Block, scenario
@@ -117,7 +117,7 @@ def main() -> int:
     conditions()
     whole, lossy = exchanges(0), exchanges(LOSS)
     with cosim.Simulation(sources(0)) as warm, tempfile.TemporaryDirectory() as scratch:
-        head("Federate", "No loss (ms/s)", "1% loss (ms/s)", "Ratio", "Range", "Bound")
+        head("Federate", "No loss (ms/s)", "1% loss (ms/s)", "Ratio", *SPREAD)
         for name in sys.argv[1:] or tested:
             try:
                 plan = planned(name, tested[name], warm._kept)
@@ -125,7 +125,7 @@ def main() -> int:
                     model = fitted(plan, whole, Path(scratch, f"{name}.npz"))
                     plan = planned(name, tested[name], warm._kept, model=str(model))
             except cosim.InputError as error:
-                row(f"`{name}`", f"not run: {error.problems[0].message}", "", "", "", "")
+                row(f"`{name}`", f"not run: {error.problems[0].message}", "", "", "", "", "")
                 continue
             if "quick_gaps" in tested[name].Settings.model_fields:
                 # The exact filter is so slow under loss that a few seconds must do.

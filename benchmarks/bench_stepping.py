@@ -10,7 +10,7 @@ import time
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import psutil
-from rounds import ROUNDS, conditions, head, judged, median, ratios, row, verdict
+from rounds import ROUNDS, SPREAD, conditions, head, judged, median, ratios, row, verdict
 
 import cosim
 
@@ -42,7 +42,7 @@ def main() -> int:
     command = [sys.executable, __file__, "once"]
     printed = [subprocess.check_output(command).split() for _ in range(ROUNDS)]
     cold, warm = ([float(words[i]) for words in printed] for i in (0, 1))
-    head("Cold set-up (ms)", "Warm reset (ms)", "Ratio", "Range", "Bound")
+    head("Cold set-up (ms)", "Warm reset (ms)", "Ratio", *SPREAD)
     row(median(cold, 1e3), median(warm, 1e3), *judged("reset", ratios(warm, cold), most=0.1))
     counts = {}
     with cosim.Simulation("demo") as simulation:
@@ -55,7 +55,7 @@ def main() -> int:
     head("Held", *(f"After {episode:,} episodes" for episode in counts), "Ratio", "Bound")
     kinds = ("Memory (MB)", 1.02), ("Threads", 1), ("Open files", 1)
     for (name, most), before, after in zip(kinds, *counts.values(), strict=True):
-        row(name, f"{before:.4g}", f"{after:.4g}", *judged(name, [after / before], most=most)[::2])
+        row(name, f"{before:.4g}", f"{after:.4g}", *judged(name, [after / before], most=most)[::3])
     return verdict()
 
 

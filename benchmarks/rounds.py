@@ -13,6 +13,7 @@ ROUNDS = int(os.environ.get("ROUNDS", "5"))
 CLOCK = os.environ.get("CLOCK", "wall")
 if CLOCK == "processor":
     time.perf_counter = time.process_time
+SPREAD = ("Lowest", "Highest", "Bound")  # the headings of what `judged` adds to a median
 missed: list[str] = []
 
 
@@ -48,7 +49,7 @@ def judged(
     if (least and middle < least) or (most and middle > most):
         missed.append(name)
         bound += ": not met"
-    return [figure(middle), f"{figure(min(values))} to {figure(max(values))}", bound]
+    return [figure(middle), figure(min(values)), figure(max(values)), bound]
 
 
 def conditions() -> None:
