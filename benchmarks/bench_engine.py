@@ -7,7 +7,8 @@ exit code is 1 if the median of the rounds misses its bound. The environment may
 ROUNDS        how many rounds, if not five
 CLOCK         `processor` on a busy machine; `scaling` and `large` always use the wall clock
 PEERS_PYTHON  a Python that has DPsim or TOPS, if this one has not
-LARGE_CASE    the RAW file of ACTIVSg2000, with its DYR file beside it; `large` needs it
+LARGE_CASE    the RAW file of ACTIVSg2000, with its DYR file beside it; `large` needs it, and also
+              16 GB of disk and a quarter of an hour
 """
 
 import json
@@ -231,14 +232,15 @@ def large() -> None:
         path.write_text(write_starter(str(Path(case).resolve()), None, None, [], path.parent)[0])
         others = ("gps", "clock", "pmu", "spoofer", "detector")
         off = [part for name in others for part in ("--set", f"federates.{name}.enabled=false")]
-        whole, alone = in_rounds(
-            partial(command, str(path), 60), partial(command, str(path), 60, "--no-report", *off)
+        whole, alone, long = in_rounds(
+            partial(command, str(path), 60),
+            partial(command, str(path), 60, "--no-report", *off),
+            partial(command, str(path), 600),
         )
-        long = command(str(path), 600)  # once, since it writes 8 GB twice
     head("The starter scenario", "Measured", "Against", "Which takes", "Ratio", *SPREAD)
     compare("Stepping 60 s (s)", "stepping_s", whole, alone, "Its grid alone", 3)
     compare("Peak memory for 60 s (MB)", "peak", whole, [{"peak": 2000}] * ROUNDS, "2 GB", 1)
-    compare("Peak memory for 600 s (MB)", "peak", [long] * ROUNDS, whole, "60 s", 1.2)
+    compare("Peak memory for 600 s (MB)", "peak", long, whole, "60 s", 1.2)
 
 
 def main() -> int:
