@@ -7,7 +7,9 @@ BIN := $(VENV)/bin
 run: $(VENV)/.runtime  ## Play the demo under field conditions, and write its report
 	$(BIN)/cosim run field
 
+# The tests start hundreds of processes, which under PYTHONDONTWRITEBYTECODE would each compile anew.
 test: lint  ## Run every check
+	$(BIN)/python -m compileall -q cosim federates grids scenarios
 	$(BIN)/pytest -n 2 --dist worksteal
 
 manual: $(VENV)/.dev  ## Run every command of the manual, the large studies too
