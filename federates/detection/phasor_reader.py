@@ -55,7 +55,7 @@ class PhasorReader:
 
     def __init__(self, frames: Stream, model: Phasors) -> None:
         breakers = ReportedBreakers(frames, [name.partition(".")[2] for name in model.names])
-        reports = breakers._columns.copy()
+        reports = breakers.columns.copy()
         reports[:, breakers.unreported] = -1
         tables = (model.magnitude_columns, model.angle_columns, *reports, breakers.initial)
         self._layout = Layout(

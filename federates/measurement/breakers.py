@@ -24,14 +24,14 @@ class ReportedBreakers:
         listed = [*network.get("branches", []), *network.get("generators", [])]
         opened = {part["name"] for part in listed if not part["closed"]}
         found = [reports.get(part, [0]) for part in parts]
-        self._columns = np.array([[f[0], f[-1]] for f in found], dtype=np.intp).reshape(-1, 2).T
+        self.columns = np.array([[f[0], f[-1]] for f in found], dtype=np.intp).reshape(-1, 2).T
         self.unreported = np.flatnonzero([part not in reports for part in parts])
         self.initial = np.array([part not in opened for part in parts], dtype=bool)
 
     def closed(self, block: Block) -> Array:
         """Return a column per part: 1 where it is closed, 0 where open and NaN where unknown."""
         values = block.usable
-        states: Array = np.fmax(*(values.take(columns, axis=1) for columns in self._columns))
+        states: Array = np.fmax(*(values.take(columns, axis=1) for columns in self.columns))
         if len(self.unreported):
             states[:, self.unreported] = self.initial[self.unreported]
         return np.where(np.isnan(states), np.nan, states > 0.5)
