@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 
 from grids.network.elements import Array
 from grids.network.quantities import AT_BUS, Quantities
+from grids.network.sparse_inverse import inverse_entries
 from grids.network.topology import Topology
 
 # Levenberg's damping, added to the gain matrix and not to the objective. It leaves the estimate
@@ -22,7 +23,6 @@ _CRITICAL = 1e-4  # a residual with less than this share of its meter's variance
 _UNSEEN = 1e-3  # how far the probe moves a quantity that the measurements leave free
 _DEAD = 0.3  # pu; an island in which most voltages read less is left out
 _FLOWING = 5.0  # unless most of its flows are more than this many deviations from zero
-_CHUNK = 256  # columns of the inverse gain matrix that are held at once
 
 
 @dataclass(frozen=True)
@@ -165,7 +165,7 @@ def _factorised(gain: Any) -> Any:
 
 def _leverages(jacobian: Any, gain: Any) -> Array:
     """Return the diagonal of H G⁻¹ Hᵀ, which needs G⁻¹ only where two states share a meter."""
-    states, lengths = jacobian.shape[1], np.diff(jacobian.indptr)
+    lengths = np.diff(jacobian.indptr)
     rows = np.repeat(np.arange(len(lengths)), lengths)
     # Every pair of entries in one row of H.
     partners = lengths[rows]
@@ -173,10 +173,6 @@ def _leverages(jacobian: Any, gain: Any) -> Array:
     other = np.arange(len(one)) + np.repeat(
         jacobian.indptr[rows] - np.cumsum(partners) + partners, partners
     )
-    i, j, inverse = jacobian.indices[one], jacobian.indices[other], np.empty(len(one))
-    for first in range(0, states, _CHUNK):
-        columns = gain.solve(np.eye(states, min(_CHUNK, states - first), -first, order="F"))
-        pairs = np.flatnonzero(j // _CHUNK == first // _CHUNK)
-        inverse[pairs] = columns[i[pairs], j[pairs] - first]
+    inverse = inverse_entries(gain, jacobian.indices[one], jacobian.indices[other])
     terms = jacobian.data[one] * inverse * jacobian.data[other]
     return np.bincount(rows[one], terms, len(lengths))
