@@ -42,6 +42,10 @@ class Meters:
         position = {reading: i for i, reading in enumerate(self.readings)}
         others = [position.get((at, halves.get(q, q)), i) for (at, q), i in position.items()]
         self._others = np.array(others, dtype=np.intp)
+        self._station = np.unique(self.stations, return_inverse=True)[1]
+        on_branch = np.array(["." in place for place, _ in self.readings], dtype=bool)
+        is_power = ~self.is_phasor & ~self.is_voltage
+        self._is_flow, self._is_injection = is_power & on_branch, is_power & ~on_branch
 
     def __len__(self) -> int:
         return len(self.readings)
@@ -63,6 +67,8 @@ class Meters:
 
         Steady errors of instruments and of line data are counted as if they were noise. So is
         `wander`, the share by which a flow may move between one meter's scan and another's.
+        An injection is modelled as the sum of its bus's flows, so it has all their errors of line
+        data, even if it is zero itself.
         """
         stream, meta = self._stream, self._stream.meta
         of_flows = np.where(
@@ -76,8 +82,11 @@ class Meters:
         voltage, current = limits.deviation
         # A power passes through two transformers.
         of_flows = np.where(self.is_phasor, current, np.hypot(voltage, current)) ** 2
-        of_flows += (UNIFORM_DEVIATION * meta.get("model_error", 0.0)) ** 2 + wander**2
+        of_lines = (UNIFORM_DEVIATION * meta.get("model_error", 0.0)) ** 2
+        of_flows += of_lines + wander**2
         relative = np.where(self.is_voltage, voltage**2, of_flows)
         known = np.nan_to_num(readings)
         squared = known**2 + known[self._others] ** 2 * (self._others != np.arange(len(self)))
-        return np.asarray(np.sqrt(noise**2 + (UNIFORM_DEVIATION * bands) ** 2 + relative * squared))
+        variance = noise**2 + (UNIFORM_DEVIATION * bands) ** 2 + relative * squared
+        through = np.bincount(self._station, known**2 * self._is_flow)[self._station]
+        return np.asarray(np.sqrt(variance + of_lines * through * self._is_injection))

@@ -20,14 +20,15 @@ def bench(root):
 def room(run):
     """Run RTS-24 with RTUs and an estimator. Keywords are merged into those federates."""
 
-    def room(duration=12, exchange=4, **changes):
+    def room(duration=12, exchange=4, seed=None, **changes):
         federates = {
             "grid": {"use": "andes", "case": "rts24", "rate": 10},
             "rtu": {"use": "rtu", "inputs": {"grid": "grid"}},
             "estimator": {"use": "scada-estimator", "inputs": {"scans": "rtu"}},
         }
         federates |= {name: federates.get(name, {}) | own for name, own in changes.items()}
-        return run({"duration": duration, "exchange": exchange, "federates": federates})
+        scenario = {"duration": duration, "exchange": exchange, "federates": federates}
+        return run(scenario, seed=seed)
 
     return room
 
@@ -94,6 +95,25 @@ def test_a_gross_error_is_named_and_removed_but_a_real_trip_is_neither(room):
     estimate, truth = result["estimator.estimate"].iloc[-1], result["grid.branches"].iloc[-1]
     assert estimate["line16_17.closed"] == estimate["line16_17.p"] == 0
     assert estimate["line11_10.p"] == pytest.approx(truth["line11_10.p_from"], abs=0.05)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_wrong_line_data_raise_no_alarm_on_an_idle_line_between_heavy_ones(room, tmp_path, seed):
+    """A balanced bridge: with wrong data, power should cross from bus 2 to bus 3, and none does."""
+    buses = [(1, 3, 0), (2, 1, 0), (3, 1, 0), (4, 1, 2000)]
+    lines = [(1, 2), (1, 3), (2, 4), (3, 4), (2, 3)]
+    tables = {
+        "bus": [f"{n} {kind} {load} 0 0 0 1 1 0 500 1 1.1 0.9" for n, kind, load in buses],
+        "gen": ["1 2000 0 2000 -2000 1.02 3000 1 3000 0"],
+        "branch": [f"{a} {b} 0.0005 0.01 0 0 0 0 0 0 1 -360 360" for a, b in lines],
+    }
+    text = "".join(f"mpc.{name} = [\n{';'.join(rows)};\n];\n" for name, rows in tables.items())
+    (case := tmp_path / "bridge.m").write_text(f"mpc.version = '2';\nmpc.baseMVA = 100;\n{text}")
+    grid = {"case": case, "dynamics": "typical", "model_error": "3%"}
+    result = room(seed=seed, grid=grid, rtu={"errors": "field"})
+    assert abs(result["grid.branches"]["line2_3.p_from"]).max() < 1e-6
+    assert result["estimator.statistics"]["system.largest_residual"].max() < 3.5
+    assert result.alarms.empty
 
 
 def test_what_no_meter_sees_is_missing_and_the_rest_is_estimated(room):
