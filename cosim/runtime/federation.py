@@ -26,12 +26,17 @@ def federate(
     on_progress: Callable[[float], None],
     watchers: Sequence[Watcher] = (),
     remote: Remote | None = None,
+    *,
+    on_closing: Callable[[], None] = lambda: None,
 ) -> None:
-    """Run a plan to its end, whatever that is, and say in `outcome` how it went."""
+    """Run a plan to its end, whatever that is, and say in `outcome` how it went.
+
+    `on_closing` may be called once nothing more is recorded, to start work while HELICS closes.
+    """
     # A federate that deals with the outside may wait there for what another has yet to send.
     waits = any(one.role == "lab" or one.realtime for one in plan.federates.values())
     if transport == "inproc" and not waits:
-        _in_lockstep(plan, spools, outcome, on_progress, watchers)
+        _in_lockstep(plan, spools, outcome, on_progress, watchers, on_closing)
         return
     broker, recording = None, None
     members: list[Member] = []
@@ -67,6 +72,7 @@ def _in_lockstep(
     outcome: Outcome,
     on_progress: Callable[[float], None],
     watchers: Sequence[Watcher],
+    on_closing: Callable[[], None],
 ) -> None:
     """Give the federates one thread between them, and watch it from this one."""
     lockstep, task = None, None
@@ -94,7 +100,7 @@ def _in_lockstep(
             interrupt(task.thread)
             task.wait(1)
         if lockstep:
-            spools.begin_finish()  # HELICS often sleeps for 40 ms as it ends
+            on_closing()  # HELICS often sleeps for 40 ms as it ends
             lockstep.close(in_use=bool(task and not task.wait(0)))
 
 

@@ -114,7 +114,16 @@ def execute(
     progress.begin(plan.header.duration)
     # Threads slow these small matrices down, and their number would change the last digits.
     with threadpool_limits(1):
-        federate(plan, transport, spools, outcome, progress.advance, watchers, remote)
+        federate(
+            plan,
+            transport,
+            spools,
+            outcome,
+            progress.advance,
+            watchers,
+            remote,
+            on_closing=spools.begin_finish,
+        )
     try:
         spools.finish()
         if pacer:

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import cosim
 from cosim.api.reproduce import reproduce
+from cosim.results.storage import Spools
 from federates.detection.timing import correlation, learned
 from federates.detection.timing.base import Signals
 from federates.detection.timing.kalman import ClockFilter, SignatureSearch
@@ -168,3 +169,11 @@ def test_the_quick_reproduction_ranks_the_detectors(tmp_path):
         ("B", "glr"): 1,
     }.items():
         assert float(rows[key]) == pytest.approx(expected, abs=0.1)
+
+
+def test_listening_writes_no_streams_into_the_folder_that_it_removes(monkeypatch):
+    begun = []
+    monkeypatch.setattr(Spools, "begin_finish", lambda spools: begun.append(spools.folder))
+    federates = bench.clocks(2) | bench.attacker({"goal": 1e-4, "duration": 100})
+    assert len(bench.listen(federates, 0, ["clock.servo"])[1]["clock.servo"]) > 1000
+    assert not begun
