@@ -43,7 +43,7 @@ LARGE = re.compile(r"cosim batch (suite-v.|coordinated-\S+|agc-ranking|\S+-detec
 def shorten(line):
     if not WHOLE and (large := LARGE.match(line)):
         return f"cosim check {large[1]} --set seeds=1 --set calibration=null --set training.seeds=1"
-    if not WHOLE and re.match("cosim reproduce (timing|estimation) ", line):
+    if not WHOLE and re.match("cosim reproduce (timing|estimation|agc) ", line):
         return "true"
     if line.startswith("cosim reproduce"):
         return f"{line} --quick --workers 1"

@@ -6,11 +6,12 @@ import pytest
 
 import cosim
 from cosim.api.reproduce import Reproduction
+from cosim.runtime.progress import Progress
 from federates.detection.agc import autoencoder
 from federates.detection.agc.kalman import Cusum, Design, RampGlr
 from federates.detection.agc.likelihood import DriftMonitor
 from federates.detection.agc.observer import UnknownInputObserver
-from scenarios.papers.agc import tally
+from scenarios.papers.agc import tally, two_areas
 from scenarios.papers.agc.trials import COORDINATED, Reading, Trial
 
 INPUTS = {"inputs": {"areas": "telemetry.areas", "setpoints": "grid"}}
@@ -105,6 +106,13 @@ def test_a_study_trains_the_lstm_which_then_runs_without_jax(run, tmp_path, monk
     assert scores.loc[:299].median() * model["limit"] < 0.7
     with pytest.raises(cosim.InputError, match="it was trained on"):
         run(scenario, set=trained | {"federates.grid.case": "three-area"})
+
+
+def test_the_papers_ramps_reach_59_5_hz_under_the_ace_alarm(tmp_path):
+    r = Reproduction(tmp_path, 0, True, 1, Progress())
+    (tmp_path / "tables").mkdir()
+    two_areas.impact(r)
+    assert [claim["verdict"] for claim in r.claims] == ["reproduced"] * 4
 
 
 def test_an_alarm_that_clean_runs_raise_as_well_reproduces_nothing(tmp_path):
