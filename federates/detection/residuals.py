@@ -16,11 +16,11 @@ from scipy.special import chdtri
 from cosim.streams import Array
 from federates.detection.compiled import Compiled
 from federates.detection.residual_loop import Tables, score_frames
+from grids.network.sparse_inverse import solved_entries
 
 _CRITICAL = 1e-9  # a direction in which S is smaller than this is checked by nothing
 _ROUNDING = 1e-14  # relative, in what is computed from the gain matrix
 _WELL_CONDITIONED = 1e7  # a gain matrix up to this needs no second pass
-_CHUNK = 128  # columns of G⁻¹ that are held at once
 _CACHED_VALUES = 2_000_000  # S is kept if it has no more entries
 _FIRST_CAPACITY = 32  # directions
 _LINE = 8  # numbers in a line of the processor's cache
@@ -50,11 +50,7 @@ def _group_blocks(matrix: Any, factors: Any, starts: Array) -> tuple[Array, floa
     states = matrix.shape[1]
     inverse = (abs(matrix[left]).T @ abs(matrix[right])).tocsc().astype(complex)
     columns = np.repeat(np.arange(states), np.diff(inverse.indptr))
-    for first in range(0, states, _CHUNK):
-        width = min(_CHUNK, states - first)
-        solved = factors.solve(np.eye(states, width, -first, dtype=complex, order="F"))
-        entries = slice(inverse.indptr[first], inverse.indptr[first + width])
-        inverse.data[entries] = solved[inverse.indices[entries], columns[entries] - first]
+    inverse.data = solved_entries(factors, inverse.indices, columns, complex)
     fitted = (matrix @ inverse).tocsr()[left].multiply(matrix[right].conj()).sum(axis=1)
     return (left == right) - np.ravel(fitted), float(inverse.diagonal().real.max())
 

@@ -8,21 +8,23 @@ import scipy.sparse as sparse
 
 from grids.network.elements import Array
 
-_CHUNK = 256  # columns of the inverse that are held at once
+_CHUNK = 128  # columns of the inverse that are held at once
 _SMALL = 700  # rows; up to here, solving for every column is quicker than a loop in Python
 
 
 def inverse_entries(factors: Any, rows: Array, columns: Array) -> Array:
     """Return these entries of the inverse, given the matrix's factors from `splu`."""
     if factors.shape[0] <= _SMALL or (factors.perm_r != factors.perm_c).any():
-        return _by_solving(factors, rows, columns)
+        return solved_entries(factors, rows, columns)
     return _by_recurrence(factors, factors.perm_c[rows], factors.perm_c[columns])
 
 
-def _by_solving(factors: Any, rows: Array, columns: Array) -> Array:
-    size, entries = factors.shape[0], np.empty(len(rows))
+def solved_entries(factors: Any, rows: Array, columns: Array, dtype: type = float) -> Array:
+    """Like `inverse_entries`, by solving for every column. It suits a complex matrix too."""
+    size = factors.shape[0]
+    entries: Array = np.empty(len(rows), dtype)
     for first in range(0, size, _CHUNK):
-        solved = factors.solve(np.eye(size, min(_CHUNK, size - first), -first, order="F"))
+        solved = factors.solve(np.eye(size, min(_CHUNK, size - first), -first, dtype, order="F"))
         held = np.flatnonzero(columns // _CHUNK == first // _CHUNK)
         entries[held] = solved[rows[held], columns[held] - first]
     return entries
