@@ -28,6 +28,7 @@ SHORTER = {
     "suite-v1": "--set duration=2",
     "coordinated-bias": "--set duration=12",
     "coordinated-field-impact": "--set duration=8",
+    "coordinated-field-loads": "--set duration=8",
     "coordinated-impact": "--set duration=25",
     "agc-ranking": "--set federates.lstm.epochs=5",
     "field-detectors": "--set duration=20",
