@@ -1,13 +1,23 @@
 """The base of every settings model, and the field types that scenario files share."""
 
+from collections.abc import Container, Iterable
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_serializer
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationInfo,
+    WithJsonSchema,
+    model_serializer,
+)
 
 from cosim.errors import suggest
+from cosim.units import Quantity, readable
 
 T = TypeVar("T")
+_MOST_LISTED = 6
 
 
 class Model(BaseModel):
@@ -20,6 +30,41 @@ class Model(BaseModel):
         """Leave out the optional keys that were not given, so that a resolved file reads well."""
         optional = {key for key, field in type(self).model_fields.items() if field.default is None}
         return {k: v for k, v in dump(self).items() if v is not None or k not in optional}
+
+
+def in_words(settings: BaseModel, skipped: Container[str] = ()) -> str:
+    """List the settings that differ from their defaults, as in "goal 100 µs, over 20 s"."""
+    parts = []
+    for key, field in type(settings).model_fields.items():
+        if key not in skipped and (value := getattr(settings, key)) != field.default:
+            text = (
+                ""
+                if value is True
+                else _worded(value, _unit_of([field.annotation, *field.metadata]))
+            )
+            parts.append(f"{key.replace('_', ' ')} {text}".strip())
+    return ", ".join(parts)
+
+
+def _unit_of(annotations: Iterable[Any]) -> str:
+    for one in annotations:
+        if isinstance(one, WithJsonSchema):
+            return str((one.json_schema or {}).get("unit", ""))
+        if get_origin(one) is not tuple and (unit := _unit_of(get_args(one))):
+            return unit
+    return ""
+
+
+def _worded(value: Any, unit: str) -> str:
+    if isinstance(value, Quantity):
+        return readable(value.value, value.unit)
+    if isinstance(value, float):
+        return readable(value, unit if " " not in unit else "")
+    if isinstance(value, list | tuple):
+        shown = [_worded(item, unit) for item in value[:_MOST_LISTED]]
+        text = " ".join(shown + ["…"] * (len(value) > _MOST_LISTED))
+        return f"({text})" if isinstance(value, tuple) else text or "none"
+    return in_words(value) if isinstance(value, BaseModel) else str(value)
 
 
 class Text(str):

@@ -41,6 +41,7 @@ UNITS: dict[str, tuple[str, float]] = {
     "ppm": ("s/s", 1e-6),
     "ppb": ("s/s", 1e-9),
 }
+_PREFIXED = ("ns", "us", "ms", "s", "mHz", "Hz", "mrad", "rad", "b", "kb", "Mb", "Gb")
 _SPELLINGS = {"sec": "s", "hz": "Hz", "p.u.": "pu", "MVAr": "Mvar", "MVAR": "Mvar"}
 _BITS = re.compile(r"^([kMGT]?)b(?:ps|its?/s)$")
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
@@ -102,6 +103,17 @@ def _base_unit(written: str) -> tuple[str, float]:
     if name not in UNITS:
         raise ValueError(f'unknown unit "{written}". Known units are {", ".join(UNITS)}.')
     return UNITS[name]
+
+
+def readable(value: float, unit: str) -> str:
+    """Write a value to three digits as an engineer would: 1e-4 in s is `100 µs`."""
+    top, slash, bottom = unit.partition("/")
+    prefixed = [name for name in _PREFIXED if UNITS[name][0] == top]
+    fitting = [name for name in prefixed if abs(value) >= UNITS[name][1]] or prefixed[:1]
+    if value and fitting:
+        top = fitting[-1]
+        value /= UNITS[top][1]
+    return f"{float(f'{value:.3g}'):,g} {top.replace('us', 'µs')}{slash}{bottom}".strip()
 
 
 def _schema(unit: str) -> WithJsonSchema:

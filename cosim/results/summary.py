@@ -18,6 +18,8 @@ class AttackEntry(TypedDict):
 
     kind: str
     start: float
+    # Its size and shape in words, such as "goal 100 µs". Runs of 0.2.0 have none.
+    size: NotRequired[str]
     # By target, when it was first altered, and when no longer if that happened in the run.
     altered: dict[str, list[Any]]
     # The routers of a network that it acts from.

@@ -48,7 +48,9 @@ class Attacker(Federate):
         for position, attack in enumerate(self.settings.attacks):
             with self.checking(f"attacks[{position}]"):
                 kind = getattr(attack, "kind", "").rpartition(":")[2]
-                entries.append({"kind": kind, "start": attack.start})
+                entries.append(
+                    {"kind": kind, "start": attack.start, "size": attack.size_in_words()}
+                )
                 if (actions := attack.interference(self.intercepting)) is not None:
                     self._interfere(scheduled(attack, actions), position, entries[-1])
                 elif isinstance(attack, Commanding):

@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim import Block, Field, Seconds, SettingError, Stream
 from cosim.errors import suggest
-from cosim.settings import Model, OneOrMore
+from cosim.settings import Model, OneOrMore, in_words
 from cosim.streams import TIME_TOLERANCE, Array
 from cosim.units import Quantity
 from federates.communication.interference import Interference
@@ -84,6 +84,10 @@ class Attack(Model):
     def interference(self, intercepting: bool) -> list[Interference] | None:
         """Return what it does to a communication network, or None if it is no attack on one."""
         return None
+
+    def size_in_words(self) -> str:
+        """Return what sets it apart from others of its kind, for reports."""
+        return in_words(self, {"kind", *Attack.model_fields} - {"channels"})
 
     def active(self, time: Array) -> Array:
         """Return the rows whose time lies in the attack."""
