@@ -125,6 +125,8 @@ class Context:
     kept: dict[str, Any] | None = None
     # The `concentrator_wait` further down each stream that has one. It is known from `start` on.
     waits: dict[str, float] = field(default_factory=dict)
+    # The buses that the scenario lists as `protected`, by their names in streams.
+    protected: frozenset[str] = frozenset()
 
 
 @dataclass

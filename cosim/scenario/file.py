@@ -78,6 +78,9 @@ class Header(Model):
     timeout: Seconds = Field(
         300.0, gt=0, description="Wall-clock time that a federate may take to start, or for a step"
     )
+    protected: OneOrMore[int | str] | None = Field(
+        None, description="Buses whose meters and clocks no `attacker` can alter or silence"
+    )
 
     compare: dict[Annotated[str, Field(pattern=r"^[\w-]+$")], dict[str, Any]] = Field(
         {}, description="Variants to run too, by name, each as `--set` paths with values"

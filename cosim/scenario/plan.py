@@ -111,6 +111,9 @@ class Plan:
             header.seed, header.duration, header.exchange, announce=announce, training=training
         )
         self.context.kept = kept
+        self.context.protected = frozenset(
+            name for bus in header.protected or [] for name in (str(bus), f"bus{bus}")
+        )
         self.federates: dict[str, Federate] = {}
         self.streams: dict[str, Stream] = {}
         for name in self.graph.order:
@@ -302,6 +305,19 @@ class Plan:
         self.federates[name] = federate
         if federate.role == Role.GRID and self.context.grid is None and outputs:
             self.context.grid = self.streams[f"{name}.{next(iter(outputs))}"]
+            self._find_protected(self.context.grid)
+
+    def _find_protected(self, grid: Stream) -> None:
+        """A bus is meant by its name, its number or its label."""
+        buses = grid.meta.get("network", {}).get("buses", [])
+        known = {bus["label"]: bus["name"] for bus in buses}
+        known |= {key: t for t in grid.targets for key in (t.removeprefix("bus"), t)}
+        written = [str(bus) for bus in self.header.protected or []]
+        for position, bus in enumerate(written):
+            if bus not in known:
+                message = f'there is no bus "{bus}".{suggest(bus, grid.targets)}'
+                self.scenario.complain(("protected", position), message)
+        self.context.protected = frozenset(known[bus] for bus in written if bus in known)
 
     def _connect(self, name: str) -> None:
         connect(self.federates[name], self.graph.nodes[name], self.streams)

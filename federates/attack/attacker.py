@@ -11,7 +11,7 @@ from cosim.errors import ContractError
 from cosim.federate import Service
 from cosim.meta import Meta
 from cosim.streams import TIME_TOLERANCE, wrap_angle
-from federates.attack.base import Alteration, Attack, Commanding, Orders, Site
+from federates.attack.base import Alteration, Attack, Commanding, Orders, Site, sparing
 from federates.attack.choice import AnyAttack, is_bundled
 from federates.attack.footprint import traced
 from federates.attack.on_network import Passage, Schedule, scheduled
@@ -108,6 +108,8 @@ class Attacker(Federate):
             passage = Passage(self.network, routers)
             self._passages.append((position, passage))
             alter, entry["via"] = passage.confine(alter), passage.routers
+        if protected := self.context.protected:
+            alter = sparing(protected, self.stream, alter)
         if attack.cut_off is not None:
             alter = _until(attack.cut_off, alter)
         # The labels say all about a lone attack. Several must be told apart.

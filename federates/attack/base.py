@@ -1,7 +1,7 @@
 """What every kind of attack has: a place in a stream, a time span, and a way to alter blocks."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import ClassVar
@@ -53,6 +53,18 @@ class Site:
             return given.to(units[0] + (per and f"/{per}"), self.stream.meta.get("base_mva"))
         except ValueError as error:
             raise SettingError(setting, str(error)) from None
+
+
+def sparing(targets: Collection[str], stream: Stream, alter: Alteration) -> Alteration:
+    """Wrap an alteration so that it leaves the channels of these targets as they came."""
+    spared = np.flatnonzero([channel.target in targets for channel in stream.channels])
+
+    def alter_others(block: Block) -> None:
+        values, quality = block.values[:, spared], block.quality[:, spared]
+        alter(block)
+        block.values[:, spared], block.quality[:, spared] = values, quality
+
+    return alter_others
 
 
 class Attack(Model):

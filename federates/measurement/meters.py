@@ -62,6 +62,16 @@ class Meters:
         real, imaginary = np.hsplit(changes[:, scalars:], 2)
         self._phasors.write(block, self._phasors.read(block) + real + 1j * imaginary)
 
+    def noise(self) -> Array:
+        """Return the standard deviation of each reading's noise alone."""
+        stream = self._stream
+        of_flows = np.where(
+            self.is_phasor,
+            stated_noise(stream, "current_noise", 5e-3),
+            stated_noise(stream, "power_noise", 1e-2),
+        )
+        return np.where(self.is_voltage, stated_noise(stream, "voltage_noise", 2e-3), of_flows)
+
     def deviations(self, readings: Array, wander: float) -> Array:
         """Return the standard deviation of each reading, from what the stream states.
 
@@ -70,13 +80,7 @@ class Meters:
         An injection is modelled as the sum of its bus's flows, so it has all their errors of line
         data, even if it is zero itself.
         """
-        stream, meta = self._stream, self._stream.meta
-        of_flows = np.where(
-            self.is_phasor,
-            stated_noise(stream, "current_noise", 5e-3),
-            stated_noise(stream, "power_noise", 1e-2),
-        )
-        noise = np.where(self.is_voltage, stated_noise(stream, "voltage_noise", 2e-3), of_flows)
+        meta, noise = self._stream.meta, self.noise()
         bands = np.where(self.is_voltage, meta.get("voltage_band", 0), meta.get("power_band", 0))
         limits = ErrorLimits.of_class(meta.get("accuracy_class", 0.0), np.array([False, True]))
         voltage, current = limits.deviation

@@ -10,7 +10,7 @@ from cosim import Block, Field, PerUnit, Radians, Seconds, SettingError, Stream
 from cosim.settings import OneOrMore
 from cosim.streams import Array
 from cosim.units import Amount, Fraction, Quantity
-from federates.attack.base import Alteration, Attack, Site
+from federates.attack.base import Alteration, Attack, Site, sparing
 from federates.measurement.phasors import Noise, stated_noise
 from federates.names import Name, find_branch, find_bus, find_target, network_of
 from grids.network import Branch, Network
@@ -198,14 +198,7 @@ class LoadRedistribution(_Consistent):
 
 def _only_at(held: list[str], stream: Stream, alter: Alteration) -> Alteration:
     """Undo whatever an alteration does outside the held meters, if any are named."""
-    others = np.flatnonzero([channel.target not in held for channel in stream.channels])
-
-    def alter_held(block: Block) -> None:
-        before = block.values[:, others]
-        alter(block)
-        block.values[:, others] = before
-
-    return alter_held if held else alter
+    return sparing(set(stream.targets).difference(held), stream, alter) if held else alter
 
 
 class FalseStatus(_Informed):
