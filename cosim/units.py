@@ -113,7 +113,12 @@ def readable(value: float, unit: str) -> str:
     if value and fitting:
         top = fitting[-1]
         value /= UNITS[top][1]
-    return f"{float(f'{value:.3g}'):,g} {top.replace('us', 'µs')}{slash}{bottom}".strip()
+    return amount(value, top.replace("us", "µs") + slash + bottom)
+
+
+def amount(value: float, unit: str) -> str:
+    """Write a value to three digits in the unit given, with no exponent below a million."""
+    return f"{float(f'{value:.3g}'):,g} {unit}".strip()
 
 
 def _schema(unit: str) -> WithJsonSchema:

@@ -10,16 +10,17 @@ import numpy as np
 from cosim.charts import AMBER, BLUE, GREY, RED, Chart, Table
 from cosim.report.page import Page, Section
 from cosim.report.verdict import counted, listed
-from cosim.scoring import statistics
 from cosim.scoring.impact import MEASURES
 from cosim.search.objective import Trial
-from cosim.search.results import Search, Winner
+from cosim.search.results import WORST, Search, Winner
+from cosim.units import amount
 
 LOWER_BOUND = "A search gives a lower bound on the worst case: a better attack may exist."
 _COUNTED = {
     "unnoticed": "with no alarm",
     "before-alarm": "before the first alarm",
     "all": "in spite of the defences",
+    "added": "beyond that without the defences",
 }
 _OPTIMISERS = {"tpe": "Optuna's tree-structured Parzen estimator", "random": "Random search"}
 _MOST_CAUSES = 10
@@ -51,7 +52,8 @@ def verdict(search: Search) -> tuple[str, str]:
         )
     if all(trial.cause for trial in tried):
         return "No attack could be run, so this says nothing about the defences.", "bad"
-    worst, same = search.winners[-1].defended, search.winners[-1].same
+    winner = search.overall or Winner(None)
+    worst, same = winner.defended, winner.same
     if worst is None or same is None:
         allowed = [t for t in tried if not t.cause and len(t.held) <= (t.limit or len(t.held))]
         if not allowed:
@@ -59,13 +61,19 @@ def verdict(search: Search) -> tuple[str, str]:
         return f"None of {counted(len(allowed), 'attack')} did harm {how}. {LOWER_BOUND}", "good"
     if not (runs := [one for one in worst.outcomes if one.harm is not None]):
         return f"The worst attack found failed on every fresh seed: {worst.cause}", "bad"
-    quiet = sum(one.alarm_s is None for one in runs)
-    amounts = [f"{_harm(trial).value or 0:.3g} {measure.unit}".strip() for trial in (worst, same)]
+    noticed, seeds = sum(one.alarm_s is not None for one in runs), counted(len(runs), "fresh seed")
+    unit = _scale(search)[1]
+    amounts = [amount(_harm(search, trial) or 0, unit) for trial in (worst, same)]
     sentences = [
-        f"The worst attack found holds {counted(len(worst.held), 'meter')}. Its harm {how} "
-        f"({measure.label.lower()}) is {amounts[0]}, against {amounts[1]} without the defences.",
-        f"It raised no alarm on {quiet} of {counted(len(runs), 'fresh seed')}.",
+        f"The worst attack found holds {counted(len(worst.held), 'meter')}.",
+        f"Its harm {how} ({measure.label.lower()}) is {amounts[0]}, "
+        f"against {amounts[1]} without the defences.",
+        f"It raised an alarm on {noticed} of {seeds}."
+        if noticed
+        else f"It raised no alarm on {seeds}.",
     ]
+    if attacks := runs[0].attacks:
+        sentences.insert(1, f"It is {'; '.join(attacks[:2])}{'; and more' * (len(attacks) > 2)}.")
     if collapsed := sum(one.status == "collapsed" for t in tried for one in t.outcomes):
         sentences.append(
             f"The defended grid collapsed in {counted(collapsed, 'run')} of the search."
@@ -74,7 +82,7 @@ def verdict(search: Search) -> tuple[str, str]:
 
 
 def by_meters(search: Search) -> Table:
-    unit = MEASURES[search.keys["maximise"]].unit
+    factor, unit = _scale(search)
     harms = ["Harm", "Most on a seed", "Same attack undefended", "Worst undefended"]
     columns = [
         "Meters allowed",
@@ -90,10 +98,10 @@ def by_meters(search: Search) -> Table:
             [
                 winner.limit or "any",
                 len(trial.held) if trial else None,
-                _harm(trial).value,
-                max((one.harm or 0.0 for one in runs), default=None),
-                _harm(winner.same).value,
-                _harm(_worst_undefended(winner)).value,
+                _harm(search, trial),
+                max((factor * (one.harm or 0.0) for one in runs), default=None),
+                _harm(search, winner.same),
+                _harm(search, _worst_undefended(winner)),
                 f"{sum(one.alarm_s is None for one in runs)} of {len(runs)}" if runs else None,
             ]
         )
@@ -102,10 +110,19 @@ def by_meters(search: Search) -> Table:
 
 
 def settings(search: Search) -> Table:
-    worst = search.winners[-1].defended if search.winners else None
-    rows = [[path, _text(value)] for path, value in worst.values.items()] if worst else []
-    rows += [["Meters altered", ", ".join(worst.held)]] if worst else []
-    return Table("The worst attack", ["Setting", "Value"], rows, "worst.yaml is its scenario.")
+    rows = []
+    if worst := search.overall and search.overall.defended:
+        rows = [["Attack", text] for one in worst.outcomes[:1] for text in one.attacks]
+        told = {path for path in worst.values if rows and path.endswith(".attacks")}
+        rows += [[path, _text(value)] for path, value in worst.values.items() if path not in told]
+        rows.append(["Meters altered", ", ".join(worst.held)])
+        if (first := next(iter(worst.outcomes), None)) and first.impact is not None:
+            factor, unit = _scale(search)
+            shown = f"seed {first.seed}, where its impact is {amount(factor * first.impact, unit)}"
+            rows.append(
+                ["To replay it", f"cosim run {WORST}, in this folder, runs {shown}".strip()]
+            )
+    return Table("The worst attack", ["Setting", "Value"], rows)
 
 
 def failures(search: Search) -> Table:
@@ -127,9 +144,19 @@ def _text(value: Any) -> str:
     return f"[{', '.join(map(_text, value))}]" if isinstance(value, list) else str(value)
 
 
-def _harm(trial: Trial | None) -> statistics.Estimate:
-    runs = [one for one in trial.outcomes if one.harm is not None] if trial else []
-    return statistics.median([one.harm or 0.0 for one in runs], [one.seed for one in runs])
+def _scale(search: Search) -> tuple[float, str]:
+    return MEASURES[search.keys["maximise"]].for_readers(search.summary.get("base_mva"))
+
+
+def _heading(search: Search) -> str:
+    label, unit = MEASURES[search.keys["maximise"]].label, _scale(search)[1]
+    return f"{label} ({unit})" if unit else label
+
+
+def _harm(search: Search, trial: Trial | None) -> float | None:
+    """Return the median over the seeds on which it ran, in the page's unit."""
+    harms = [one.harm for one in trial.outcomes if one.harm is not None] if trial else []
+    return _scale(search)[0] * float(np.median(harms)) if harms else None
 
 
 def _counting(search: Search, defended: bool) -> list[Trial]:
@@ -143,24 +170,24 @@ def _harm_chart(search: Search) -> list[Chart]:
         "none was tried with so few. Markers are the "
         f"winners' medians on fresh seeds. {LOWER_BOUND}"
     )
-    heading = MEASURES[search.keys["maximise"]].heading
-    chart = Chart("Harm against meters held", heading, "meters held", caption)
+    factor = _scale(search)[0]
+    chart = Chart("Harm against meters held", _heading(search), "meters held", caption)
     most = max((len(trial.held) for trial in search.tried), default=0)
     for defended, name, colour in ((False, "undefended", RED), (True, "defended", BLUE)):
         trials = _counting(search, defended)
         counts = sorted({0, most, *(len(trial.held) for trial in trials)})
         best = [max((t.harm for t in trials if len(t.held) <= n), default=0.0) for n in counts]
-        chart.line(np.repeat(counts, 2)[1:], np.repeat(best, 2)[:-1], name, colour)
+        chart.line(np.repeat(counts, 2)[1:], factor * np.repeat(best, 2)[:-1], name, colour)
         winners = (w.defended if defended else _worst_undefended(w) for w in search.winners)
         fresh = [trial for trial in winners if trial and not trial.cause]
         if fresh:
-            across, up = [len(t.held) for t in fresh], [t.harm for t in fresh]
+            across, up = [len(t.held) for t in fresh], [factor * t.harm for t in fresh]
             chart.line(across, up, f"{name}, on fresh seeds", colour, mode="markers")
     return [chart] if most else []
 
 
 def _course(search: Search) -> list[Chart]:
-    heading, charts = MEASURES[search.keys["maximise"]].heading, []
+    heading, factor, charts = _heading(search), _scale(search)[0], []
     for limit in search.keys["meters"] or [None]:
         trials = [t for t in search.tried if t.defended and t.limit == limit and not t.cause]
         valid = [trial.counts(search.keys["harm"], limit) for trial in trials]
@@ -169,16 +196,20 @@ def _course(search: Search) -> list[Chart]:
         chart = Chart(title, heading, "trial", caption)
         counts = [trial for trial, ok in zip(trials, valid, strict=True) if ok]
         others = [trial for trial, ok in zip(trials, valid, strict=True) if not ok]
-        _mark(chart, others, "did not count (whole run)", GREY, "impact")
-        _mark(chart, counts, "counted", AMBER, "harm")
+        _mark(chart, others, "did not count (whole run)", GREY, "impact", factor)
+        _mark(chart, counts, "counted", AMBER, "harm", factor)
         best = np.maximum.accumulate(np.multiply(valid, [trial.harm for trial in trials]))
-        chart.line([trial.number for trial in trials], best, "worst so far", BLUE)
+        chart.line([trial.number for trial in trials], factor * best, "worst so far", BLUE)
         charts += [chart] * bool(trials)
     return charts
 
 
-def _mark(chart: Chart, trials: Sequence[Trial], name: str, colour: str, figure: str) -> None:
-    sizes = [np.median([getattr(one, figure) for one in trial.outcomes]) for trial in trials]
+def _mark(
+    chart: Chart, trials: Sequence[Trial], name: str, colour: str, figure: str, factor: float
+) -> None:
+    sizes = [
+        factor * np.median([getattr(one, figure) for one in trial.outcomes]) for trial in trials
+    ]
     if trials:
         chart.line([trial.number for trial in trials], sizes, name, colour, mode="markers")
 
@@ -190,12 +221,19 @@ def _method(search: Search) -> list[str]:
         f"{100 * keys['margin']:g}% below its threshold.",
         "before-alarm": "Harm is counted up to the first alarm.",
         "all": "Harm is counted over the whole run, whatever alarms there are.",
+        "added": "What the same attack does without the defences is taken off it.",
     }[keys["harm"]]
     versions = ", ".join(f"{name} {number}" for name, number in search.summary["versions"].items())
+    optimiser, varied = _OPTIMISERS[keys["optimiser"]], ", ".join(keys["vary"])
+    if "waveform" in keys:
+        optimiser = optimiser if keys["optimiser"] == "random" else "An evolutionary algorithm"
+        varied = "the meters, their signals, a real event and the length of the run"
     return [
-        f"{_OPTIMISERS[keys['optimiser']]}, with seed {keys['optimiser_seed']}, proposed "
+        f"{optimiser}, with seed {keys['optimiser_seed']}, proposed "
         f"{counted(keys['trials'], 'attack')} for each limit on meters, {keys['batch']} at a time. "
-        f"It varied {', '.join(keys['vary'])}. A shorter search ran without the defences.",
+        f"It varied {varied}."
+        + " A shorter search ran without the defences."
+        * (keys["harm"] != "added"),
         f"Harm is the impact {keys['maximise']} against a clean twin with the same seed and "
         f"defences. {rule} An alarm is one that begins in the attack's time and that the twin does "
         "not raise, from "
@@ -203,6 +241,6 @@ def _method(search: Search) -> list[str]:
         "the targets whose data the attackers really altered.",
         f"Each attack ran on {counted(len(keys['seeds']), 'seed')}. The winners were chosen on "
         f"those alone, and ran on {counted(len(keys['confirm']), 'fresh seed')}. {LOWER_BOUND} "
-        "It covers only these kinds of attack, these ranges and this length of run.",
+        "It covers only what it was free to vary.",
         f"Versions: {versions}.",
     ]

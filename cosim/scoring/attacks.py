@@ -49,6 +49,18 @@ def episodes(run: Run) -> list[Interval]:
     return sorted((one for found in merged.values() for one in found), key=lambda one: one.start)
 
 
+def in_words(run: Run, attack: Attack) -> str:
+    """Return an attack as in "time-shift on bus16 from 20 s (goal 100 µs)"."""
+    entries = run.federates.get(attack.federate, {}).get("attack_entries", [])
+    own = [] if attack.entry is None else _alike(entries, entries[attack.entry])
+    size = "; ".join(filter(None, (entry.get("size") for entry in own)))
+    targets = ", ".join(attack.targets[:3]) + f" and {len(attack.targets) - 3} more" * (
+        len(attack.targets) > 3
+    )
+    text = f"{attack.kind or attack.federate} on {targets} from {attack.start:.4g} s"
+    return f"{text} ({size})" if size else text
+
+
 def attacks_of(run: Run) -> list[Attack]:
     """Return the attacks as they are scored, in the order in which they began."""
     by_federate: dict[str, list[Interval]] = {}
@@ -65,12 +77,11 @@ def _as_listed(spans: Sequence[Interval], entries: Sequence[AttackEntry]) -> lis
     """Share the labelled spans out among an attacker's entries."""
     if len(entries) == 1:
         return [Attack(tuple(spans), entries[0]["kind"], 0)]
-    # Entries that begin together on the same targets are one attack: no alarm tells them apart.
-    alike: dict[tuple[float, frozenset[str]], list[AttackEntry]] = {}
-    for entry in entries:
-        alike.setdefault((entry["start"], frozenset(entry["altered"])), []).append(entry)
     found = []
-    for (_, targets), group in alike.items():
+    for position, entry in enumerate(entries):
+        group, targets = _alike(entries, entry), entry["altered"]
+        if entry is not group[0]:
+            continue
         own = []
         for span in (span for span in spans if span.target in targets):
             firsts, ends = zip(*(entry["altered"][span.target] for entry in group), strict=True)
@@ -80,8 +91,14 @@ def _as_listed(spans: Sequence[Interval], entries: Sequence[AttackEntry]) -> lis
                 own.append(replace(span, start=start, end=end))
         if own:
             kinds = " + ".join(dict.fromkeys(entry["kind"] for entry in group))
-            found.append(Attack(tuple(own), kinds, entries.index(group[0])))
+            found.append(Attack(tuple(own), kinds, position))
     return found
+
+
+def _alike(entries: Sequence[AttackEntry], one: AttackEntry) -> list[AttackEntry]:
+    """Entries that begin together on the same targets are one attack: no alarm tells them apart."""
+    start, targets = one["start"], {*one.get("altered", ())}
+    return [e for e in entries if e["start"] == start and {*e.get("altered", ())} == targets]
 
 
 def _by_start(spans: Iterable[Interval]) -> list[Attack]:

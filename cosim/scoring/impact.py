@@ -76,6 +76,12 @@ class Measure:
     def heading(self) -> str:
         return f"{self.label} ({self.unit})" if self.unit else self.label
 
+    def for_readers(self, base: float | None) -> tuple[float, str]:
+        """Return the factor and the unit in which pages give it: MW and mHz, where they can."""
+        if self.unit == "Hz":
+            return 1000.0, "mHz"
+        return (base, "MW") if base and self.vital == "tie" else (1.0, self.unit)
+
 
 MEASURES = {
     "frequency_hz": Measure("Frequency", "Hz", "freq", "freq", reduce=_mean),
@@ -98,6 +104,10 @@ MEASURES = {
 }
 # Points of damping. A smaller loss may be chance, and no table is widened for it.
 NOTABLE_DAMPING = 2.0
+
+
+def base_mva(streams: Iterable[Stream]) -> float | None:
+    return next((float(s.meta["base_mva"]) for s in streams if s.meta.get("base_mva")), None)
 
 
 def vital_channels(streams: Mapping[str, Stream]) -> dict[str, tuple[str, list[str]]]:

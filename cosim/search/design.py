@@ -15,10 +15,12 @@ from cosim.scenario.documents import Document, key_path
 from cosim.scenario.file import Scenario, Wiring
 from cosim.scenario.plan import Plan
 from cosim.scenario.validation import Validator
-from cosim.scoring.impact import MEASURES, vital_channels
-from cosim.search.file import SearchFile
+from cosim.scoring.impact import MEASURES, base_mva, vital_channels
+from cosim.search.evolution import crude
+from cosim.search.file import SearchFile, Waveforms
 from cosim.search.optimiser import Optimiser
 from cosim.search.space import Space, check_leader
+from cosim.search.surface import Surface, attacker_of
 from cosim.streams import plain
 from cosim.study.design.draws import Draws
 from cosim.study.design.point_builder import PointBuilder
@@ -44,12 +46,17 @@ class SearchDesign(Validator):
         self.search = search
         self.builder = PointBuilder((), False, progress.announce)
         self._scenario = self._read_scenario()
+        self._check_size()
+        self.surface = self._with_attackers(search.waveform) if search.waveform else None
         self._check_ranges()
         self._stop_at_problems()
         example, plan = self._example()
+        self._example_values = example
+        self.base_mva = base_mva(plan.streams.values())
         self._check_plan(plan)
         self._undefending = self._changes_without_defences(plan)
         self._points = {side: self._point(example, side) for side in (True, False)}
+        self._twins: dict[str, Point] = {}
         self._check_meters(example)
         self._stop_at_problems()
 
@@ -69,9 +76,17 @@ class SearchDesign(Validator):
             parts[key] = hashed(self._points[defended].definition)
         return parts
 
-    def twin(self, defended: bool, seed: int) -> RunSpec:
-        name = f"{'defended' if defended else 'undefended'}-clean-seed{seed}"
-        return RunSpec(name, self._points[defended], seed, "twin", clean=True)
+    def twin(self, values: Values, defended: bool, seed: int) -> RunSpec:
+        """Return the run with no attack, and with the same length and real events."""
+        point, name = self._points[defended], "defended" if defended else "undefended"
+        if shared := {
+            k: v for k, v in values.items() if not {*key_path(k)[1:2]} & {*point.attackers}
+        }:
+            name += f"-{hashed(plain(shared))[:10]}"
+            if name not in self._twins:
+                self._twins[name] = self._point({**self._example_values, **shared}, defended, False)
+            point = self._twins[name]
+        return RunSpec(f"{name}-clean-seed{seed}", point, seed, "twin", clean=True)
 
     def specs(self, values: Values, defended: bool, seeds: list[int]) -> list[RunSpec]:
         """Return an attack's runs, whose names follow from it, so that none is made twice."""
@@ -109,6 +124,21 @@ class SearchDesign(Validator):
             scenario.override(document, key_path(key), self.document.placed_part("set", key))
         return document
 
+    def _with_attackers(self, keys: Waveforms) -> Surface:
+        """Put an attacker ahead of everything else on each stream, in place of the scenario's."""
+        document, here = self._scenario, {(): self.document.placed_part("waveform").places[()]}
+        for name, entry in Scenario(document).entries.items():
+            if entry.role == Role.ATTACK:
+                scenario.override(document, ("federates", name, "enabled"), Document(False, here))
+        surface = Surface(Plan(self._varied({})), keys, self.search.optimiser_seed, self.complain)
+        others = list(document.data["federates"])
+        for stream in surface.streams:
+            attacker = Document({"use": "attacker", "intercept": stream}, here)
+            scenario.override(document, ("federates", attacker_of(stream)), attacker)
+        for name in others:
+            document.data["federates"][name] = document.data["federates"].pop(name)
+        return surface
+
     def _check_ranges(self) -> None:
         search, entries = self.search, Scenario(self._scenario).entries
         attackers = [n for n, e in entries.items() if e.role == Role.ATTACK and e.wiring.enabled]
@@ -129,6 +159,9 @@ class SearchDesign(Validator):
             except ValueError as error:
                 self.complain(("vary", key), str(error))
             seen[path] = f'varied as "{key}"'
+
+    def _check_size(self) -> None:
+        search = self.search
         runs = len(search.limits) * (search.trials * len(search.seeds) + 3 * len(search.confirm))
         if runs > limits.STUDY_RUNS:
             message = f"this makes over {runs:,} runs. The limit is {limits.STUDY_RUNS:,}."
@@ -136,6 +169,9 @@ class SearchDesign(Validator):
 
     def _example(self) -> tuple[Values, Plan]:
         """Return an attack that can be set up. A kind of attack may refuse some in the ranges."""
+        if self.surface:
+            values = crude(self.surface, self.surface.handles[:1])
+            return values, Plan(self._varied(values))
         space = Space(self.search.vary, None)
         # A value that its setting never takes is a slip, and not an attack that fails.
         most = max(len(one.choice or ()) for one in self.search.vary.values())
@@ -161,7 +197,7 @@ class SearchDesign(Validator):
         if search.maximise not in known:
             hint = f"It has {', '.join(known)}." if known else "It needs a simulated grid."
             self.complain(("maximise",), f"this scenario does not measure that. {hint}")
-        if search.harm != "all" and "detection" not in roles.values():
+        if search.harm not in ("all", "added") and "detection" not in roles.values():
             message = (
                 "this scenario has no detector to raise an alarm. Add one, or say `harm: all`."
             )
@@ -200,7 +236,8 @@ class SearchDesign(Validator):
         for key, part in () if defended else self._undefending:
             scenario.override(document, key_path(key), part)
         for key in sorted(values, key=lambda key: len(key_path(key))):
-            place = self.document.placed_part("vary", key).places[()]
+            written = ("waveform",) if self.search.waveform else ("vary", key)
+            place = self.document.placed_part(*written).places[()]
             scenario.override(document, key_path(key), Document(values[key], {(): place}))
         return document
 

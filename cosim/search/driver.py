@@ -3,9 +3,11 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
+
+import numpy as np
 
 from cosim.errors import InputError, Problem, RunError
 from cosim.formats.text import write_json
@@ -15,10 +17,14 @@ from cosim.runtime.runner import versions
 from cosim.scenario import documents
 from cosim.search import objective
 from cosim.search.design import SearchDesign
+from cosim.search.evolution import Evolution, crude
 from cosim.search.objective import Trial
-from cosim.search.optimiser import Optimiser
+from cosim.search.optimiser import Optimiser, RangeProposer
 from cosim.search.results import INDEX, TABLES, WINNERS, WORST, Search
+from cosim.search.screening import screen
 from cosim.search.space import Space
+from cosim.search.surface import Handle
+from cosim.streams import Array
 from cosim.study.storage.run_cache import RunCache
 from cosim.study.storage.run_spec import RunSpec
 from cosim.study.storage.store import Store
@@ -63,24 +69,21 @@ class _Rounds:
         search = self._search
         batches = math.ceil(_UNDEFENDED_SHARE * search.trials / search.batch)
         budgets = {True: search.trials, False: min(batches * search.batch, search.trials)}
-        spaces = {limit: Space(search.vary, limit) for limit in search.limits}
+        if search.harm == "added":  # each trial runs without the defences too
+            del budgets[False]
+        weights = self._screened()
         optimisers = {
-            (defended, limit): Optimiser(
-                space.dimensions,
-                search.optimiser,
-                (search.optimiser_seed + 1009 * (limit or 0)) % 2**31,
-                probing=defended and search.harm == "unnoticed",
-            )
+            (defended, limit): self._proposer(defended, limit, weights)
             for defended in budgets
-            for limit, space in spaces.items()
+            for limit in search.limits
         }
-        self._begin(len(spaces) * sum(budgets.values()), "Trials")
+        self._begin(len(search.limits) * sum(budgets.values()), "Trials")
         # All optimisers take their turns together, which keeps more workers busy.
         for first in range(0, search.trials, search.batch):
             asked = {
                 (defended, limit): [
-                    Trial(defended, limit, number, spaces[limit].values(point))
-                    for number, point in enumerate(optimiser.ask(count), first + 1)
+                    Trial(defended, limit, number, values)
+                    for number, values in enumerate(optimiser.ask(count), first + 1)
                 ]
                 for (defended, limit), optimiser in optimisers.items()
                 if (count := min(search.batch, budgets[defended] - first)) > 0
@@ -95,6 +98,30 @@ class _Rounds:
                 self._save([])
         self._save(self._confirmed())
         self._store.sweep_up()
+
+    def _screened(self) -> Array:
+        """Return how much each handle of a free search moves the undefended grid."""
+        surface, keys = self._design.surface, self._search.waveform
+        if not (surface and keys):
+            return np.empty(0)
+
+        def probe(groups: list[list[Handle]]) -> list[float]:
+            trials = [Trial(False, None, 0, crude(surface, group)) for group in groups]
+            self._carry_out(trials, self._search.seeds[:1])
+            return [sum(one.impact or 0.0 for one in trial.outcomes) for trial in trials]
+
+        self._begin(keys.screening, "Screening")
+        return screen(surface.handles, probe, keys.screening, self._search.batch)
+
+    def _proposer(
+        self, defended: bool, limit: int | None, weights: Array
+    ) -> Evolution | RangeProposer:
+        search = self._search
+        seed = (search.optimiser_seed + 1009 * (limit or 0)) % 2**31
+        if surface := self._design.surface:
+            return Evolution(surface, weights, limit, seed, learning=search.optimiser != "random")
+        space, probing = Space(search.vary, limit), defended and search.harm == "unnoticed"
+        return RangeProposer(space, Optimiser(space.dimensions, search.optimiser, seed, probing))
 
     def _confirmed(self) -> list[dict[str, object]]:
         """Run each limit's winners on fresh seeds, the defended one also without defences."""
@@ -121,32 +148,46 @@ class _Rounds:
         self._progress.begin(total, label)
 
     def _carry_out(self, trials: Sequence[Trial], seeds: list[int]) -> None:
-        design, folder = self._design, self._store.run_folder
-        sides = dict.fromkeys(trial.defended for trial in trials)
-        twins = {(side, seed): design.twin(side, seed) for side in sides for seed in seeds}
-        self._make(list(twins.values()), 0)
-        for twin in twins.values():
-            if (summary := self._store.outcome(twin.name))["status"] not in WHOLE:
-                self._store.remove(folder(twin.name))
-                cause = f"with no attack, seed {twin.seed} failed: {summary['cause']}"
-                raise RunError(cause, self._store.folder)
+        """Give each trial its outcomes, or the cause why it has none."""
+        weighed = [trial for trial in trials if trial.defended and self._search.harm == "added"]
+        others = [replace(trial, defended=False) for trial in weighed]
         wanted = []
-        for trial in trials:
+        for trial in (*trials, *others):
             try:
-                wanted.append((trial, design.specs(trial.values, trial.defended, seeds)))
+                specs = self._design.specs(trial.values, trial.defended, seeds)
+                twins = [self._design.twin(trial.values, trial.defended, seed) for seed in seeds]
+                wanted.append((trial, list(zip(specs, twins, strict=True))))
             except InputError as error:
                 trial.refusal = str(error)
-        self._make(list({o.name: o for _, own in wanted for o in own}.values()), len(trials))
-        for trial, specs in wanted:
+        self._make([twin for _, pairs in wanted for _, twin in pairs], 0)
+        for trial, pairs in wanted:
+            for _, twin in pairs:
+                trial.refusal = trial.refusal or self._failure(trial, twin)
+        wanted = [(trial, pairs) for trial, pairs in wanted if not trial.refusal]
+        self._make([spec for _, pairs in wanted for spec, _ in pairs], len(trials))
+        folder = self._store.run_folder
+        for trial, pairs in wanted:
             trial.outcomes = [
-                objective.evaluate(
-                    folder(o.name), folder(twins[trial.defended, o.seed].name), self._search
-                )
-                for o in specs
+                objective.evaluate(folder(spec.name), folder(twin.name), self._search)
+                for spec, twin in pairs
             ]
+        for trial, other in zip(weighed, others, strict=True):
+            trial.deduct(other)
+
+    def _failure(self, trial: Trial, twin: RunSpec) -> str | None:
+        """Return why a twin failed. Unless a drawn event may be the cause, that ends the search."""
+        if (summary := self._store.outcome(twin.name))["status"] in WHOLE:
+            return None
+        cause = f"with no attack, seed {twin.seed} failed: {summary['cause']}"
+        surface = self._design.surface
+        if surface and any(one in trial.values.values() for one in surface.events[1:]):
+            return cause
+        self._store.remove(self._store.run_folder(twin.name))
+        raise RunError(cause, self._store.folder)
 
     def _make(self, specs: Sequence[RunSpec], worth: int) -> None:
         """Make the runs that are missing, which moves the progress on by `worth` in all."""
+        specs = list({spec.name: spec for spec in specs}.values())
         self._cache.arrange(specs)
         left, end = sum(not self._store.has(spec.name) for spec in specs), self._done + worth
 
@@ -175,7 +216,7 @@ class _Rounds:
                 written = design.as_scenario(trial.values, description)
                 text = documents.dump(documents.from_python(written, "").data)
                 (folder / WINNERS).mkdir(exist_ok=True)
-                for name in [winner.file, *[WORST] * (winner is found.winners[-1])]:
+                for name in [winner.file, *[WORST] * (winner is found.overall)]:
                     (folder / name).write_text(text, encoding="utf-8")
 
 
@@ -185,7 +226,12 @@ def _versions() -> dict[str, str]:
 
 def _described(design: SearchDesign) -> dict[str, object]:
     keys = design.search.model_dump(exclude={"scenario", "set", "undefended"})
-    return {"name": design.name, "keys": keys, "detectors": design.detectors}
+    return {
+        "name": design.name,
+        "keys": keys,
+        "detectors": design.detectors,
+        "base_mva": design.base_mva,
+    }
 
 
 @contextmanager

@@ -21,7 +21,7 @@ MOST_TRIALS = 10_000
 _FIRST_FRESH_SEED = 3_000_001
 _BY_PATH = ("set", "vary", "undefended")
 
-Counted = Literal["unnoticed", "before-alarm", "all"]
+Counted = Literal["unnoticed", "before-alarm", "all", "added"]
 
 
 def _measure(key: str) -> str:
@@ -29,6 +29,33 @@ def _measure(key: str) -> str:
     if known not in MEASURES:
         raise ValueError(f'there is no impact "{key}". Choose from {", ".join(MEASURES)}.')
     return known
+
+
+class Waveforms(Model):
+    """The freedom of an attacker that may put any signal on the meters that it holds."""
+
+    streams: OneOrMore[str] | None = Field(
+        None,
+        min_length=1,
+        description="Such as pmu.frames; those of every instrument, clock and antenna if left out",
+    )
+    targets: OneOrMore[int | str] | None = Field(
+        None, min_length=1, description="The meters that it may choose from; all if left out"
+    )
+    durations: OneOrMore[Annotated[Seconds, Field(gt=0)]] | None = Field(
+        None,
+        min_length=1,
+        description="Lengths of run; the scenario's, and six times that, if left out",
+    )
+    events: int = Field(5, ge=0, le=100, description="Real events that are drawn for it to exploit")
+    screening: int = Field(
+        40, ge=0, le=MOST_TRIALS, description="Runs that first find which channels move the grid"
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shorthand(cls, given: Any) -> Any:
+        return {} if given is True else given
 
 
 class SearchFile(Model):
@@ -39,13 +66,18 @@ class SearchFile(Model):
     scenario: Source = Field(description="A path, a bundled name, or the scenario itself")
     set: dict[str, Any] = Field({}, description="Values by `--set` path, for every run")
     vary: dict[str, Range] = Field(
-        min_length=1, description="By `--set` path, the range of an attacker's setting"
+        {}, description="By `--set` path, the range of an attacker's setting"
+    )
+    waveform: Waveforms | None = Field(
+        None, description="In place of `vary`: search over any signal. `true` takes the defaults"
     )
     maximise: Annotated[str, AfterValidator(_measure)] = Field(
         description="An impact, such as frequency_hz"
     )
     harm: Counted = Field(
-        "unnoticed", description="What counts: runs with no alarm, the time before one, or all"
+        "unnoticed",
+        description="What counts: runs with no alarm, the time before one, all, or what the "
+        "defences add to the same attack's harm without them",
     )
     meters: OneOrMore[Annotated[int, Field(ge=1)]] = Field(
         [], description="The most that it may alter; each limit in a list gets its own search"
@@ -61,7 +93,9 @@ class SearchFile(Model):
     trials: int = Field(96, ge=1, le=MOST_TRIALS, description="Attacks to try for each limit")
     batch: int = Field(8, ge=1, le=MOST_TRIALS, description="How many are proposed at a time")
     optimiser: Literal["tpe", "random"] = Field(
-        "tpe", description="Optuna's tree-structured Parzen estimator, or random search"
+        "tpe",
+        description="Optuna's tree-structured Parzen estimator (for `waveform`, an evolutionary "
+        "algorithm), or random search",
     )
     optimiser_seed: int = Field(0, ge=0, lt=2**31, description="Another gives another search")
     seeds: Annotated[Seeds, seeds_from(1, least=1)] = Field(
@@ -84,7 +118,9 @@ class SearchFile(Model):
         return {key if ours[key] in given else ours[key]: value for key, value in given.items()}
 
     @model_validator(mode="after")
-    def _fresh(self) -> Self:
+    def _consistent(self) -> Self:
+        if bool(self.vary) == (self.waveform is not None):
+            raise ValueError("give either the ranges to `vary`, or `waveform: true`.")
         if shared := {*self.seeds} & {*self.confirm}:
             raise ValueError(f"seed {min(shared)} is in `seeds`, so it cannot `confirm` a winner.")
         return self
@@ -95,7 +131,8 @@ class SearchFile(Model):
 
 
 def is_search(keys: Any) -> bool:
-    return "federates" not in keys and any(key in keys for key in ("vary", "maximise", "maximize"))
+    own = ("vary", "waveform", "maximise", "maximize")
+    return "federates" not in keys and any(key in keys for key in own)
 
 
 def read(source: scenario.Source, overrides: scenario.Overrides = ()) -> Document:
@@ -120,6 +157,8 @@ def read(source: scenario.Source, overrides: scenario.Overrides = ()) -> Documen
         raise InputError(Problem(message, document.places[()][0]))
     for path, value in scenario.parse_overrides(overrides):
         if path and path[0] in SearchFile.model_fields and not (path[0] in _BY_PATH and path[1:]):
+            if path[0] == "waveform" and document.data.get("waveform") is True:
+                document.data["waveform"] = {}
             scenario.override(document, path, value)
             continue
         key, path = (str(path[0]), path[1:]) if path and path[0] in _BY_PATH else ("set", path)

@@ -9,7 +9,7 @@ from statistics import median
 import numpy as np
 
 from cosim.results import WHOLE, Run
-from cosim.scoring.attacks import attacks_of
+from cosim.scoring.attacks import attacks_of, in_words
 from cosim.scoring.impact import MEASURES, impact
 from cosim.scoring.rule import detections, slack
 from cosim.scoring.traces import ScoreTrace
@@ -39,6 +39,8 @@ class Evaluation:
     held: list[str] = field(default_factory=list)
     # How far the scores are from going unnoticed, which is 0 once they keep the margin.
     exposure: float = 0.0
+    # Each attack in words.
+    attacks: list[str] = field(default_factory=list)
 
 
 def held_by_attackers(run: Run) -> set[str]:
@@ -66,6 +68,7 @@ def evaluate(folder: Path, twin_folder: Path, search: SearchFile) -> Evaluation:
     found.held = sorted(held_by_attackers(run), key=lambda t: (len(t), t))
     found.harm = found.impact = impact(vitals, clean).get(search.maximise, 0.0)
     attacks = attacks_of(run)
+    found.attacks = [in_words(run, attack) for attack in attacks]
     traces = {name: trace for name in run.summary["detectors"] if (trace := ours.trace(name))}
     judged = {n: detections(run, n, attacks, set(t.targets), twin) for n, t in traces.items()}
     alarms = [own[0] for one in judged.values() for own in one.credited.values() if own]
@@ -131,6 +134,13 @@ class Trial:
     def noticed(self) -> bool:
         return any(one.alarm_s is not None for one in self.outcomes)
 
+    def deduct(self, undefended: "Trial") -> None:
+        """Keep only the harm beyond what the same attack does without the defences."""
+        self.refusal = self.refusal or undefended.cause
+        for ours, theirs in zip(self.outcomes, undefended.outcomes, strict=False):
+            if ours.harm is not None and theirs.impact is not None:
+                ours.harm -= theirs.impact
+
     def counts(self, counted: str, limit: int | None) -> bool:
         """Say whether it ran, kept to the limit and, if it had to, kept the margin."""
         within = limit is None or len(self.held) <= limit
@@ -142,6 +152,8 @@ class Trial:
             return _FAILED
         if limit is not None and len(self.held) > limit:
             return limit - len(self.held)
+        if counted == "added":  # the order is kept also below zero, where most attacks lie
+            return math.pi + math.atan(self.harm)
         if exposure := self._exposure(counted):
             return penalised_objective(median(one.impact or 0.0 for one in self.outcomes), exposure)
         return penalised_objective(self.harm, 0.0)

@@ -3,10 +3,11 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
-from cosim.search.space import Coordinates
+from cosim.search.space import Coordinates, Space
 
 _RANDOM_TRIALS = 8  # before there is anything to learn from
 _PROBE_EVERY = 4  # batches
@@ -68,6 +69,19 @@ class Optimiser:
         with _quietly():
             for trial, merit in zip(self._asked, merits, strict=True):
                 self._study.tell(trial, merit)
+
+
+class RangeProposer:
+    """Gives an optimiser's points as the settings that they stand for."""
+
+    def __init__(self, space: Space, optimiser: Optimiser) -> None:
+        self._space, self._optimiser = space, optimiser
+
+    def ask(self, count: int) -> list[dict[str, Any]]:
+        return [self._space.values(point) for point in self._optimiser.ask(count)]
+
+    def tell(self, merits: Sequence[float]) -> None:
+        self._optimiser.tell(merits)
 
 
 @contextmanager

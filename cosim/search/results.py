@@ -74,6 +74,13 @@ class Search:
         return Run(self.folder / "runs" / run)
 
     @property
+    def overall(self) -> Winner | None:
+        """The winner that did the most harm on fresh seeds, whatever its limit."""
+        found = {i: one.defended for i, one in enumerate(self.winners) if one.defended}
+        best = max(found, key=lambda i: (not found[i].cause, found[i].harm), default=None)
+        return None if best is None else self.winners[best]
+
+    @property
     def worst(self) -> Path | None:
         """The scenario of the worst attack, if any that counts was found."""
         return self.folder / WORST if (self.folder / WORST).exists() else None
@@ -97,7 +104,8 @@ class Search:
         write_csv(self.folder / TABLES[1], self._columns("attack"), self._confirmation_rows())
 
     def _columns(self, *first: str) -> list[str]:
-        return [*first, "limit", "trial", *self.keys["vary"], "meters", "held", *_OF_A_RUN]
+        paths = self.keys["vary"] or dict.fromkeys(p for one in self.tried for p in one.values)
+        return [*first, "limit", "trial", *paths, "meters", "held", *_OF_A_RUN]
 
     def _trial_rows(self) -> list[dict[str, Any]]:
         return [

@@ -91,6 +91,20 @@ def test_the_written_scenario_repeats_the_harm(found, run):
     assert again.alarms.empty and (again.folder / "variants" / "undefended").is_dir()
 
 
+def test_the_headline_and_the_scenario_are_the_worst_of_all_limits_on_fresh_seeds(found, tmp_path):
+    index = json.loads((found.folder / "search.json").read_text())
+    for outcome in index["winners"][0]["defended"]["outcomes"]:
+        outcome["harm"] = 7.0
+    (tmp_path / "search.json").write_text(json.dumps(index))
+    page = search_page.page(cosim.load(tmp_path))
+    assert cosim.load(tmp_path).overall.limit == 1
+    assert (
+        "holds 1 meter. It is bias on bus" in page.verdict
+        and "from 1 s (channels p" in page.verdict
+    )
+    assert "is 7,000 mHz" in page.verdict and "It raised no alarm on 2 fresh seeds" in page.verdict
+
+
 @pytest.mark.slow
 def test_a_search_that_is_stopped_and_extended_on_two_workers_ends_the_same(found, tmp_path):
     class Stopping(Progress):
@@ -163,7 +177,7 @@ def test_the_commands_know_a_search(found, cli, tmp_path, browse):
         ({"maximise": "frequency"}, "Choose from frequency_hz"),
         ({"maximise": "tie_line_pu"}, "It has frequency_hz"),
         ({"confirm": [1]}, "cannot `confirm`"),
-        ({"vary": {}}, "at least 1"),
+        ({"vary": {}}, "either the ranges to `vary`, or `waveform: true`"),
         ({"vary": {SIZE: {"uniform": [2, 1]}}}, "lowest value first"),
         ({"vary": {SIZE: {"uniform": ["1 s", "2 s"]}}}, "expected a value in pu"),
         ({"vary": {SIZE: {"same": TARGET}}}, "is not varied"),

@@ -46,7 +46,8 @@ class Controller(Federate):
         self.commands = Stream([Channel("plant.power", "pu")], 1.0)
 
     def step(self, readings):
-        return self.commands.block(readings.time, readings.values[:, :5] @ WEIGHTS[:, None])
+        believed = np.nan_to_num(readings.values[:, :5])
+        return self.commands.block(readings.time, believed @ WEIGHTS[:, None])
 
 
 class Limit(Detector):
