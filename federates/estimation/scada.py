@@ -135,6 +135,27 @@ class ScadaEstimator(Detector):
     def score_rate(self) -> float:
         return 1 / self.settings.period
 
+    @property
+    def meters(self) -> list[Meters]:
+        """The readings of the scans, and then of the frames. An assessment works on these too."""
+        return self._meters
+
+    def deviations(self, readings: list[Array]) -> Array:
+        """Return the standard deviation of every reading, given those of each of `meters`."""
+        wander = self.settings.wander
+        if wander is None:
+            wander = _FIELD_WANDER * bool(self.scans.meta.get("accuracy_class"))
+        pairs = zip(self._meters, readings, strict=True)
+        return np.concatenate([meters.deviations(part, wander) for meters, part in pairs])
+
+    def limits(self, freedom: int, readings: int) -> tuple[float, float]:
+        """Return the limits of the chi-square statistic and of a squared normalised residual."""
+        from scipy.special import chdtri
+
+        chance = self.settings.false_alarms / 2
+        limit = chdtri(freedom, chance) if freedom > 0 else np.inf
+        return limit, chdtri(1, chance / max(readings, 1))
+
     def start(self) -> None:
         from grids.network.least_squares import StateEstimator
 
@@ -155,9 +176,6 @@ class ScadaEstimator(Detector):
             parts[1][times - held[1].delivered > _OLDEST_FRAME] = np.nan
             unscanned = self._breakers[0].unreported
             closed[:, unscanned] = self._breakers[1].closed(held[1])[:, unscanned]
-        wander = self.settings.wander
-        if wander is None:
-            wander = _FIELD_WANDER * bool(self.scans.meta.get("accuracy_class"))
         scores = np.zeros((len(times), len(self._targets)))
         estimates = np.full((len(times), len(self.estimate)), np.nan)
         statistics = np.full((len(times), len(self.statistics)), np.nan)
@@ -167,8 +185,7 @@ class ScadaEstimator(Detector):
             if (taps[row] != self._taps).any():
                 self._taps = taps[row]
                 self._quantities.use(self._reported.network(self._taps).admittances)
-            pairs = zip(self._meters, parts, strict=True)
-            deviation = np.concatenate([m.deviations(part[row], wander) for m, part in pairs])
+            deviation = self.deviations([part[row] for part in parts])
             measured = np.concatenate([part[row] for part in parts]) - self._corrections
             self._misfits[:] = 0
             if np.isfinite(measured).any():
@@ -192,15 +209,12 @@ class ScadaEstimator(Detector):
         self, measured: Array, deviation: Array, scores: Array
     ) -> tuple["Solution", list[float], bool]:
         """Estimate, test and remove in turn. Fill in the scores, and say if the tests pass."""
-        from scipy.special import chdtri
-
-        chance, first, given = self.settings.false_alarms / 2, None, measured.copy()
-        residual_limit = chdtri(1, chance / max(np.isfinite(measured).sum(), 1))
+        first, given = None, measured.copy()
         for removed in range(self.settings.most_removed + 1):  # noqa: B007
             found = self._estimator.estimate(measured, deviation)
             normalised = np.nan_to_num(found.normalised)
             first = first or [found.chi_square, found.freedom, normalised.max()]
-            limit = chdtri(found.freedom, chance) if found.freedom > 0 else np.inf
+            limit, residual_limit = self.limits(found.freedom, int(np.isfinite(given).sum()))
             ratio = max(found.chi_square / limit, normalised.max() ** 2 / residual_limit)
             worst = self._worst(normalised, measured)
             scores[self._blamed[worst]] = max(scores[self._blamed[worst[0]]], ratio)
