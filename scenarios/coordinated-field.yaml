@@ -17,6 +17,7 @@ federates:
   gps: {use: time-source}
   clock: {use: clock, inputs: {reference: gps.reference}}
   pmu: {use: pmu, rate: 10, errors: field, filter: P, inputs: {grid: grid, offset: clock.offset}}
+  rtu: {use: rtu, errors: field, inputs: {grid: grid}}
 
   spoofer:
     use: attacker
@@ -36,25 +37,27 @@ federates:
       - {kind: ramp, target: [19, "bus2[0-4]", "bus3[3-6]"], channels: freq, start: 105 s, slope: 8 mHz/s}
       - {kind: stealth, target: 14, angle: 50 mrad, start: 105 s, over: 20 s, keep: [frequency, zero-injections]}
 
-  # The defences. Clock errors are corrected first, so that a spoofed PMU stays in use.
+  # The detectors tell the operator. The AGC does not depend on them.
   time-error: {use: time-error, intercept: pmu.frames, inputs: {servo: clock.servo}}
   integrity: {use: pmu-integrity, inputs: {frames: pmu.frames@time-error, servo: clock.servo}}
   load-shift: {use: load-shift, inputs: {frames: pmu.frames@time-error}}
-  # The AGC gets each frame only once the detectors have had time to judge it.
-  buffer: {use: link, intercept: pmu.frames, latency: 3 s}
+  # A concentrator, so that one slow clock cannot hold up the other PMUs' frames.
+  buffer: {use: link, intercept: pmu.frames, wait: 100 ms}
+  # Off, since an attacker can get honest PMUs blamed. `coordinated-quarantine` has it on.
   quarantine:
     use: quarantine
+    enabled: false
     intercept: pmu.frames
     inputs: {alarms: [integrity.alarms, load-shift.alarms]}
 
-  # The control room.
+  # The control room. Its defence is that PMUs and RTUs vote on all that the AGC reads.
   telemetry:
     use: pmu-areas
     flows: currents
     frequency: median
-    both_ends: true
-    bridge: true
-    inputs: {frames: pmu.frames, alarms: load-shift.alarms}
+    quorum: 0
+    both_ends: vote
+    inputs: {frames: pmu.frames, scans: rtu.scans}
   agc: {use: agc, inputs: {areas: telemetry.areas}}
 
 # This run is the defended one. These run beside it.

@@ -15,6 +15,7 @@ from federates.measurement.area_balance import AreaBalance
 from federates.measurement.phasors import Phasors
 from federates.names import Name, network_of
 from grids.network import Network
+from grids.network.errors import listed
 
 FlowSource = Literal["currents", "angles"]
 FrequencySource = Literal["mean", "median"]
@@ -38,7 +39,9 @@ class AreaEstimator:
         frequency: FrequencySource = "mean",
         both_ends: bool = False,
         quorum: float = 0.0,
+        scans: Stream | None = None,
     ) -> None:
+        """With `scans`, even those of no RTU, the flows are put to a vote."""
         self._frequency, self._both_ends, self._quorum = frequency, both_ends, quorum
         self._band = max(_AGREEMENT, 5 * frames.meta.get("frequency_noise", 0.0))
         network = network_of(frames, setting)
@@ -72,6 +75,12 @@ class AreaEstimator:
                 else "at both ends"
             )
             raise SettingError(setting, f"tie-line flows need a PMU {need} of {', '.join(unseen)}.")
+        self.lines = [line.name for line in lines]
+        self.voted = None
+        if scans is not None:
+            from federates.measurement.voted_flows import VotedFlows
+
+            self.voted = VotedFlows(frames, scans, network, layout.crossing.tolist())
         shares = np.linalg.norm(self._weights, axis=0) / self._weights.sum(axis=0)
         if frequency == "median":
             shares[:] = min(np.sqrt(np.pi / 2 / len(buses)), 1)
@@ -79,14 +88,14 @@ class AreaEstimator:
         facts: Meta = {**layout.stream.meta, "noise": noise.tolist()}
         self.stream = replace(layout.stream, rate=frames.rate, meta=facts)
 
-    def estimate(self, frames: Block) -> Block:
+    def estimate(self, frames: Block, scans: Block | None = None) -> Block:
         """Return a sample for each frame. What cannot be worked out is missing."""
         frequency = frames.usable[:, self._frequencies]
         phasors, closed = (
             np.column_stack([table, np.full(len(frames), np.nan)])[:, self._columns]
             for table in (self._phasors.read(frames), self._phasors.closed(frames))
         )
-        with np.errstate(invalid="ignore", divide="ignore"):
+        with np.errstate(all="ignore"):
             means = (
                 np.nan_to_num(frequency) @ self._weights / (~np.isnan(frequency) @ self._weights)
             )
@@ -97,6 +106,8 @@ class AreaEstimator:
         if self._both_ends:
             opened &= ~np.isnan(phasors[:, 0]).any(axis=1)
         lines[opened] = 0
+        if self.voted and scans is not None:
+            lines = self.voted.flows(frames, scans, lines)
         ties = np.where(
             np.isnan(lines) @ (self._signs != 0), np.nan, np.nan_to_num(lines) @ self._signs
         )
@@ -170,11 +181,16 @@ class PmuAreas(Federate):
     areas, and clock errors cancel in them. Flows from `angles` need one at both ends, and a clock
     error at one of them reads as power.
 
-    It can be hardened. The `median` frequency is missing unless a `quorum` of PMUs lie within
-    10 mHz of it, so fewer cannot move it further. It suits a grid that is in one piece. With
-    `both_ends`, a tie is missing once either end of a line is withheld, since nothing then checks
-    the other. All ties are missing while one of the `alarms` stands. `bridge` then works them out
-    from each area's own balance.
+    To bound what any few meters can do, set `both_ends: vote`, `frequency: median` and `quorum: 0`,
+    and wire `scans`. Each line's flow is then a vote among its ends' PMUs and RTUs, and Kirchhoff's
+    laws on the meters around it. The summary's `meters_to_falsify` says how many meters it takes to
+    falsify every witness; fewer than half as many cannot move the flow beyond the honest ones. The
+    median suits a grid that is in one piece.
+
+    The other settings stop the AGC when in doubt. A median is missing unless a `quorum` of PMUs lie
+    within 10 mHz of it. With `both_ends: true`, a tie is missing once either end of a line is. All
+    ties are missing while one of the `alarms` stands, unless `bridge` works them out from each
+    area's own balance.
     """
 
     role = "measurement"
@@ -187,7 +203,9 @@ class PmuAreas(Federate):
         quorum: Fraction = Field(
             2 / 3, ge=0, le=1, description="Share of all PMUs that must agree with a median"
         )
-        both_ends: bool = Field(False, description="Whether a line's flow needs both of its PMUs")
+        both_ends: bool | Literal["vote"] = Field(
+            False, description="Whether a line's flow needs both of its PMUs, or is put to a `vote`"
+        )
         bridge: bool = Field(
             False, description="Whether missing ties are worked out from generation and load"
         )
@@ -196,6 +214,7 @@ class PmuAreas(Federate):
     settings: Settings
     frames = Input("PMU frames")
     alarms = Input("A detector's alarms that put the tie flows in doubt", "alarm", optional=True)
+    scans = Input("An rtu's scans, as further witnesses in a vote", optional=True)
     areas = Output("`freq` of each area, and `p` of each tie between two")
 
     def setup(self) -> None:
@@ -206,15 +225,24 @@ class PmuAreas(Federate):
             own.flows,
             "inputs.frames",
             own.frequency,
-            own.both_ends,
+            own.both_ends is True,
             own.quorum,
+            self.scans if own.both_ends == "vote" else None,
         )
+        if voted := self._estimator.voted:
+            juries = dict(zip(self._estimator.lines, voted.juries, strict=True))
+            self.summary["meters_to_falsify"] = {
+                line: {"calm": jury.strength(slow=True), "swinging": jury.strength(slow=False)}
+                for line, jury in juries.items()
+            }
+            if weak := [line for line, jury in juries.items() if jury.strength(slow=False) < 3]:
+                self.notes.append(f"too few meters witness {listed(weak)} to outvote a false one.")
         self.areas = self._estimator.stream
         self._balance = AreaBalance(self.frames, self.areas, "bridge") if own.bridge else None
         self._alarms, self._ties = Hold(self.alarms), self.areas.find("p")
 
-    def step(self, frames: Block, alarms: Block) -> Block:
-        areas = self._estimator.estimate(frames)
+    def step(self, frames: Block, alarms: Block, scans: Block | None = None) -> Block:
+        areas = self._estimator.estimate(frames, scans)
         if not (self.alarms or self._balance):
             return areas
         values = areas.values.copy()
