@@ -20,7 +20,7 @@ federates:
       - {kind: bias, target: *region, channels: [p, pm, valve], start: 10 s, size: 5 MW}
   trusted:
     use: trusted-observer
-    inputs: &inputs {measurements: meter.states, breakers: grid.breakers}
+    inputs: &inputs {measurements: meter.states}
     untrusted: &known [{target: *region, start: 10 s}]
   trusted-plain: {use: trusted-observer, inputs: *inputs, untrusted: *known, load_states: false}
   cluster: {use: cluster-observer, inputs: *inputs, untrusted: *known}

@@ -22,11 +22,11 @@ federates:
   detector: {use: pmu-consensus, inputs: {frames: pmu.frames}}
   trusted:
     use: trusted-observer
-    inputs: &guarded {measurements: pmu.frames, breakers: grid.breakers, alarms: detector.alarms}
+    inputs: &guarded {measurements: pmu.frames, breakers: pmu.frames, alarms: detector.alarms}
   trusted-plain: {use: trusted-observer, inputs: *guarded, load_states: false}
   cluster: {use: cluster-observer, inputs: *guarded}
   cluster-21: {use: cluster-observer, inputs: *guarded, count: 21}
   naive:
     use: naive-observer
-    inputs: &unguarded {measurements: pmu.frames, breakers: grid.breakers}
+    inputs: &unguarded {measurements: pmu.frames, breakers: pmu.frames}
   wls: {use: wls-estimator, inputs: *unguarded, rate: 0.1}

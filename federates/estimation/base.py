@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from cosim.charts import Chart
     from cosim.results import Run
 
+NO_BREAKERS = "It reads no breakers, so it keeps to the case's topology."
+
 
 class Wary(Federate):
     """An estimator that can be told what not to trust."""
@@ -54,7 +56,7 @@ class Estimator(Federate):
         self._reports = ReportedBreakers(self.breakers, breaker_names(network))
         self._reported = np.setdiff1d(np.arange(len(switches)), self._reports.unreported)
         if not len(self._reported):
-            self.notes.append("It reads no breakers, so it keeps to the case's topology.")
+            self.notes.append(NO_BREAKERS)
         self._breaker_hold, self._closed = Hold(self.breakers), Topology(network).closed
         self._written = b""
         islands = [f"{bus}.island" for bus in network.bus_index]

@@ -28,13 +28,17 @@ _REAL_GRID = Parameters(damping=2.2, load_inertia=1e-3, reactance=0.3)
 _FREQUENCY_MISMATCH, _POWER_MISMATCH = 0.01, 0.02
 
 
-def expected_disturbances(model: SwingModel, spread: float, exact: bool) -> Disturbances:
-    """Let each load move slowly by `spread` of its size, and each set-point by half that share."""
-    network = model.topology.network
+def expected_loads(network: Network, spread: float) -> tuple[Array, float]:
+    """Return how far each bus's load is expected to move, and the size of the mean load."""
     loads = np.abs(bus_loads(network))
     loaded = np.isin(list(network.bus_index), [load.bus for load in network.loads])
     mean = (loads.sum() or 1) / max(loaded.sum(), 1)
-    slow = spread * np.maximum(loads, _LEAST_SIZE * mean) * loaded
+    return spread * np.maximum(loads, _LEAST_SIZE * mean) * loaded, mean
+
+
+def expected_disturbances(model: SwingModel, spread: float, exact: bool) -> Disturbances:
+    """Let each load move slowly by `spread` of its size, and each set-point by half that share."""
+    slow, mean = expected_loads(model.topology.network, spread)
     mismatch = np.where(model.is_frequency, _FREQUENCY_MISMATCH, _POWER_MISMATCH * mean)
     # A turbine keeps an error for many samples, so a little each sample is as much.
     mismatch[len(mismatch) - 2 * len(model.capacity) :] /= 10

@@ -9,11 +9,12 @@ from pydantic import model_validator
 from cosim import Block, Channel, Federate, Field, Input, Output, Seconds, SettingError, Stream
 from cosim.streams import Array
 from cosim.units import Fraction
-from federates.estimation.base import Estimator, Wary
+from federates.estimation.base import NO_BREAKERS, Estimator, Wary
 from federates.estimation.estimates import Estimate
 from federates.estimation.readings import Readings
 from federates.estimation.schedule import Schedule
 from federates.grid.structure_preserving import state_channels
+from federates.variant import Variant
 from grids.linear.swing import QUANTITIES, Parameters
 
 if TYPE_CHECKING:
@@ -21,11 +22,19 @@ if TYPE_CHECKING:
 
 _MOST_BUSES = 600  # the filter is dense: time grows with the cube of the size
 _MANY_BUSES = 100
-_SLOW_GAPS = "lost values slow an observer down on this grid. `quick_gaps: true` avoids that."
+_SLOW_GAPS = (
+    "lost values slow an observer down on this grid. `variant: network` avoids that, and so does "
+    "`quick_gaps: true`."
+)
 
 
 class _Observing(Estimator):
     class Settings(Federate.Settings):
+        variant: Variant = Field(
+            "paper",
+            description="`paper` is one dense filter on the swing model. `network` has a reduced "
+            "one and the sparse AC network, for large grids, taps and doubtful breakers",
+        )
         load_spread: Fraction = Field(
             0.1, ge=1e-3, le=1, description="How far loads are expected to move, relative to size"
         )
@@ -33,12 +42,12 @@ class _Observing(Estimator):
             0.0,
             ge=0,
             description="Gaps up to this long count in their own sample only, which is quicker "
-            "under heavy loss",
+            "under heavy loss. Only for `paper`",
         )
         quick_gaps: bool = Field(
             False,
             description="Correct for lost values without updating the whole covariance: nearly "
-            "exact, and far quicker on a large grid",
+            "exact, and far quicker on a large grid. Only for `paper`",
         )
 
         @model_validator(mode="after")
@@ -62,18 +71,38 @@ class _Observing(Estimator):
         stream = self.measurements
         if not stream.rate:
             raise SettingError("inputs.measurements", "an observer needs evenly spaced samples.")
-        if len(self.network.buses) > _MOST_BUSES:
-            raise SettingError("", f"an observer takes grids of up to {_MOST_BUSES} buses.")
-        self._step, known = 1 / stream.rate, stream.meta.get("swing")
+        paper = self.settings.variant == "paper"
+        if paper and len(self.network.buses) > _MOST_BUSES:
+            message = f"as published it takes up to {_MOST_BUSES} buses. Set `variant: network`."
+            raise SettingError("", message)
+        self._step, known = 1 / stream.rate, stream.meta.get("swing") if paper else None
         self._model = model = swing_model(self.network, Parameters(**known) if known else None)
         self._readings = Readings(stream, model)
         self._schedule = Schedule(self.orders, model) if self.orders else None
         measured = model.quantities[np.isfinite(self._readings.noise)]
         self.describe(state_channels(model), stream.rate, [q for q in QUANTITIES if q in measured])
+        if not paper:
+            from federates.estimation.network.reader import SampleReader
+
+            self._reader = SampleReader(self, (stream, self.breakers), self.network, self._readings)
+            if self._reader.reports.any and NO_BREAKERS in self.notes:
+                self.notes.remove(NO_BREAKERS)
 
     def start(self) -> None:
+        from federates.estimation.network.observer import NetworkObserver
         from federates.estimation.observer import Observer
 
+        if self.settings.variant == "network":
+            self._network_observer = NetworkObserver(
+                self._model,
+                self._step,
+                self._reader.sensors,
+                np.isin(np.arange(len(self._model.names)), self._readings.direct),
+                self._reader.adjusted,
+                load_spread=self.settings.load_spread,
+                **{key: value for key, value in self.options().items() if key != "load_states"},
+            )
+            return
         meta = self.measurements.meta
         self._observer = Observer(
             self._model,
@@ -94,6 +123,12 @@ class _Observing(Estimator):
     ) -> dict[str, Block]:
         values, untrusted, closed = self.screen(measurements, breakers, alarms)
         lost, settings = None, self.settings
+        if settings.variant == "network":
+            plans = np.zeros((len(values), len(self.network.buses) + len(self._model.plant_buses)))
+            if self._schedule and orders is not None:
+                plans = self._schedule.inputs(orders, measurements.delivered, closed)
+            samples = self._reader.read((measurements, breakers), alarms, values, untrusted, plans)
+            return self.blocks(measurements, self._network_observer.run(samples))
         if np.count_nonzero(measurements.quality) and not settings.bridge:
             missing = measurements.missing & ~untrusted
             is_large = len(self.network.buses) > _MANY_BUSES
@@ -120,7 +155,9 @@ class TrustedObserver(_Observing, Wary):
     """The recommended estimator: a Kalman observer on the trusted measurements alone."""
 
     class Settings(_Observing.Settings, Wary.Settings):
-        load_states: bool = Field(True, description="Whether it estimates loads and set-points too")
+        load_states: bool = Field(
+            True, description="Whether it estimates loads and set-points too; `network` always does"
+        )
 
     settings: Settings
 

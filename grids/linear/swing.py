@@ -53,6 +53,8 @@ class SwingModel:
     power flow of each node's frequency (Hz) and injection, then of the turbine power and valve
     position at each generating bus. The nodes are the buses, then any rotors behind a reactance.
     States and outputs are the same for every topology; those of a dead island only decay.
+
+    The matrices are dense, and are built when they are first used.
     """
 
     def __init__(self, topology: Topology, parameters: Parameters) -> None:
@@ -66,8 +68,6 @@ class SwingModel:
             np.arange(2 * nodes + 2 * plants), sizes
         )
         self.is_frequency = np.arange(2 * nodes + 2 * plants) < nodes
-        self._laplacian = self._couplings()
-        self._equations()
 
         self.output_buses = np.concatenate([np.arange(buses)] * 2 + [self.plant_buses] * 2)
         self.quantities = np.repeat(list(QUANTITIES), [buses, buses, plants, plants])
@@ -75,9 +75,6 @@ class SwingModel:
             f"{network.buses[bus].name}.{quantity}"
             for bus, quantity in zip(self.output_buses, self.quantities, strict=True)
         ]
-        shown = [self._freq[:buses], self._power[:buses], self._turbine, self._valve]
-        self.outputs = np.eye(len(self.dynamics))[np.concatenate(shown)]
-        self.outputs[buses + self._machine_buses, self._power[self._rotors]] = 1
 
         # An open branch no longer carries its power-flow share, and the machines feel the lack.
         initial = Topology(network)
@@ -88,6 +85,24 @@ class SwingModel:
         made = [g.p * is_governed(g, network) for g in network.generators]
         made_now = self._per_bus(made, topology.generators)[self.plant_buses]
         self.offset = np.concatenate([np.full(buses, network.nominal_hz), now, made_now, made_now])
+
+    @cached_property
+    def outputs(self) -> Array:
+        buses = len(self.topology.network.buses)
+        shown = [self._freq[:buses], self._power[:buses], self._turbine, self._valve]
+        matrix = np.eye(len(self.is_frequency))[np.concatenate(shown)]
+        matrix[buses + self.machine_buses, self._power[self._rotors]] = 1
+        return matrix
+
+    @cached_property
+    def demand(self) -> Array:
+        buses = len(self.topology.network.buses)
+        return np.asarray(self.dynamics[:, self._power[:buses]] * self.is_frequency[:, None])
+
+    @cached_property
+    def setpoints(self) -> Array:
+        opening = np.eye(len(self.is_frequency))[:, self._valve] * (self.capacity > 0)
+        return np.asarray(opening / self.parameters.governor_time)
 
     @property
     def stable_dynamics(self) -> Array:
@@ -115,7 +130,7 @@ class SwingModel:
         together = old._islands[:, None] == old._islands
         angles = np.linalg.inv(old._laplacian + together)
         islands = old._islands.copy()
-        for one, other in self._links.T:
+        for one, other in self.couplings[0].T:
             if islands[one] != islands[other]:
                 moved = islands == islands[other]
                 angles[moved] += angles[one] - angles[other]
@@ -138,33 +153,39 @@ class SwingModel:
         inertia = np.array([g.inertia for g in generators])
         inertia = inertia if inertia.any() else _ASSUMED_INERTIA * rating
         governed = rating * [is_governed(g, topology.network) for g in generators]
-        self._machine_buses = np.flatnonzero(self._per_bus(inertia))
+        self.machine_buses = np.flatnonzero(self._per_bus(inertia))
         self.plant_buses = np.flatnonzero(self._per_bus(governed))
         self.capacity = self._per_bus(governed, topology.generators)[self.plant_buses]
-        self._inertia = self._per_bus(inertia, topology.generators)[self._machine_buses]
-        self._rating = self._per_bus(rating * (inertia > 0), topology.generators)
-        self._rating = self._rating[self._machine_buses]
-        self._rotors, self._islands = self._machine_buses, topology.islands
+        self.inertia = self._per_bus(inertia, topology.generators)[self.machine_buses]
+        self.rating = self._per_bus(rating * (inertia > 0), topology.generators)
+        self.rating = self.rating[self.machine_buses]
+        self._rotors, self._islands = self.machine_buses, topology.islands
         self._live = topology.energised
         if self.parameters.reactance:
-            self._rotors = buses + np.arange(len(self._machine_buses))
-            running = self._rating > 0
-            islands = np.where(running, topology.islands[self._machine_buses], self._rotors)
+            self._rotors = buses + np.arange(len(self.machine_buses))
+            running = self.rating > 0
+            islands = np.where(running, topology.islands[self.machine_buses], self._rotors)
             self._islands = np.append(self._islands, islands)
             self._live = np.append(self._live, running)
 
-    def _couplings(self) -> Array:
+    @cached_property
+    def couplings(self) -> tuple[Array, Array]:
+        """The two nodes of each closed branch and each stator, and its 1/x."""
         network, closed = self.topology.network, self.topology.branches
         # A branch with no reactance is taken as a very short one.
         weights = np.array([1 / (branch.x or 1e-4) for branch in network.branches])[closed]
-        self._links = network.ends[:, closed]
+        links = network.ends[:, closed]
         if self.parameters.reactance:
-            running = self._rating > 0
-            stators = np.array([self._machine_buses, self._rotors])[:, running]
-            self._links = np.hstack([self._links, stators])
-            weights = np.append(weights, self._rating[running] / self.parameters.reactance)
-        identity = np.eye(len(self._islands))
-        incidence = identity[self._links[0]] - identity[self._links[1]]
+            running = self.rating > 0
+            stators = np.array([self.machine_buses, self._rotors])[:, running]
+            links = np.hstack([links, stators])
+            weights = np.append(weights, self.rating[running] / self.parameters.reactance)
+        return links, weights
+
+    @cached_property
+    def _laplacian(self) -> Array:
+        (links, weights), identity = self.couplings, np.eye(len(self._islands))
+        incidence = identity[links[0]] - identity[links[1]]
         laplacian = incidence.T * weights @ incidence
         if (weights < 0).any():
             # A bus beside a series capacitor would be unstable once it is given inertia. Turning
@@ -174,7 +195,8 @@ class SwingModel:
             laplacian *= self._islands[:, None] == self._islands
         return np.asarray(laplacian)
 
-    def _equations(self) -> None:
+    @cached_property
+    def dynamics(self) -> Array:
         """Equations 18 and 19 of the paper, with P as an injection at every node."""
         network, parameters = self.topology.network, self.parameters
         buses, hertz = len(network.buses), network.nominal_hz
@@ -182,13 +204,13 @@ class SwingModel:
         load = np.full(len(freq), _LEAST_LOAD)
         load[:buses] = np.maximum(bus_loads(network), _LEAST_LOAD)
         inertia, damping = parameters.load_inertia * load, parameters.damping * load
-        running = self._rating > 0
-        inertia[self._rotors[running]] = self._inertia[running]
-        damping[self._rotors[running]] = parameters.damping * self._rating[running]
-        plants = self._rotors[np.searchsorted(self._machine_buses, self.plant_buses)]
+        running = self.rating > 0
+        inertia[self._rotors[running]] = self.inertia[running]
+        damping[self._rotors[running]] = parameters.damping * self.rating[running]
+        plants = self._rotors[np.searchsorted(self.machine_buses, self.plant_buses)]
 
         size = 2 * len(freq) + 2 * len(plants)
-        self.dynamics = matrix = np.zeros((size, size))
+        matrix = np.zeros((size, size))
         matrix[freq, freq] = -damping / inertia
         matrix[freq, power] = -hertz / inertia * self._live
         matrix[freq[plants], turbine] = hertz / inertia[plants]
@@ -199,8 +221,7 @@ class SwingModel:
         matrix[valve, valve] = -1 / parameters.governor_time
         gain = self.capacity / (parameters.droop * hertz)
         matrix[valve, freq[plants]] = -gain / parameters.governor_time
-        self.demand = matrix[:, power[:buses]] * self.is_frequency[:, None]
-        self.setpoints = np.eye(size)[:, valve] * (self.capacity > 0) / parameters.governor_time
+        return matrix
 
 
 def _totals(positions: list[int] | Array, values: list[float] | Array, size: int) -> Array:

@@ -43,7 +43,9 @@ class AgcDetector(Detector):
         return ["system"]
 
     def score(self, areas: Block, setpoints: Block) -> Block:
-        samples = self.samples(areas, self._hold.at(setpoints, areas.delivered))
+        return self.judged(areas, self.samples(areas, self._hold.at(setpoints, areas.delivered)))
+
+    def judged(self, areas: Block, samples: Array) -> Block:
         if not len(samples):
             return self.scores.empty()
         scores = self.by_target(self.method.update(samples))

@@ -6,18 +6,23 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from cosim import Block, Field, Hold, Learner, Seconds, SettingError
+from cosim import Block, Field, Hold, Input, Learner, Seconds, SettingError
 from cosim.learning import Arrays
 from cosim.results.intervals import Interval, covered
 from cosim.streams import Array
 from federates.detection.agc import autoencoder
 from federates.detection.agc.base import AgcDetector
+from federates.detection.agc.changes import ChangeMonitor
 from federates.detection.agc.likelihood import DriftMonitor
 from federates.detection.agc.observer import UnknownInputObserver
+from federates.detection.agc.scanned_load import ScannedLoad
 from federates.grid.area_systems import SystemOrName
+from federates.variant import Variant
 
 if TYPE_CHECKING:
     from federates.detection.agc.kalman import Design
+
+_LEAST_SHARE = 0.75  # of the load; scans that show less get a note
 
 
 class AgcMle(AgcDetector):
@@ -25,20 +30,35 @@ class AgcMle(AgcDetector):
 
     This is Algorithm 1 of Du, Wang and Guo. It needs no model and no loads. The score is in
     standard deviations of the recent estimates, and blames the measurement whose coefficient moved.
+
+    Sensor noise defeats that fit. `variant: network` fits means over 1 s, and scores how unlikely
+    it is that the `window` and the `history` before it have the same parameters. With `scans` it
+    also tests the set-points and the frequency against the load, which shows a coordinated ramp.
+    A unit's trip fails that test too, since the set-points no longer say what is generated.
     """
 
     class Settings(AgcDetector.Settings):
         threshold: float = Field(4.0, description="In standard deviations")
         window: Seconds = Field(60.0, gt=0, description="Data behind each estimate")
         history: Seconds = Field(600.0, gt=0, description="Estimates behind the dynamic threshold")
+        variant: Variant = Field(
+            "paper", description="`paper` is as published, and `network` bears sensor noise"
+        )
 
     settings: Settings
+    scans = Input("Under `network`, an rtu's scans, which tell of real load changes", optional=True)
 
     def setup(self) -> None:
         super().setup()
         layout = self.layout
         window, history = self.count("window", layout.model.measured + 2), self.count("history")
         self.learns_for(window + history)
+        self._load: ScannedLoad | None = None
+        if self.settings.variant == "network":
+            self._set_up_for_noise(window)
+            return
+        if self.scans:
+            self.notes.append("only `variant: network` uses `scans`.")
         self.method = monitor = DriftMonitor(layout.model.incidence, self.interval, window, history)
         blamed = np.array([*layout.areas, *layout.areas, *layout.ties])[monitor.columns]
         self._entries = blamed[:, None] == np.array(self.targets())
@@ -46,7 +66,32 @@ class AgcMle(AgcDetector):
     def targets(self) -> list[str]:
         return self.layout.areas + self.layout.ties
 
+    def _set_up_for_noise(self, window: int) -> None:
+        areas, ties = len(self.layout.areas), len(self.layout.ties)
+        if self.scans:
+            self._load = ScannedLoad(self.scans)
+            if self._load.share < _LEAST_SHARE:
+                self.notes.append(
+                    f"the scans show only {self._load.share:.0%} of the load. A real change in the "
+                    "rest looks like an attack."
+                )
+        elif areas == 1:
+            raise SettingError("variant", "with one area, `network` needs `inputs.scans`.")
+        history = self.count("history", self.layout.model.measured + 2)
+        model = self.layout.model
+        self.method = ChangeMonitor(
+            model.damping + 1 / model.droop, ties, self.interval, window, history
+        )
+
+    def score(self, areas: Block, setpoints: Block, scans: Block | None = None) -> Block:
+        samples = self.samples(areas, self._hold.at(setpoints, areas.delivered))
+        if self._load and scans is not None:
+            samples = np.column_stack([samples, self._load.at(scans, areas.delivered)])
+        return self.judged(areas, samples)
+
     def by_target(self, scores: Array) -> Array:
+        if self.settings.variant == "network":
+            return scores
         return np.asarray((scores[:, :, None] * self._entries).max(axis=1))
 
 

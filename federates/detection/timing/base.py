@@ -1,14 +1,19 @@
 """What the detectors that watch one PMU at a time have in common."""
 
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pydantic import BaseModel
 
-from cosim import Block, Detector, Field, Hold, Input, Quality, Seconds, SettingError, Stream
-from cosim.streams import TIME_TOLERANCE, Array, wrap_angle
+from cosim import Block, Detector, Field, Input, Seconds, SettingError, Stream
+from cosim.streams import TIME_TOLERANCE, Array
+from federates.detection.branch_ends import unchecked
+from federates.detection.timing.signals import LinkedReader, SignalReader, Signals
+from federates.measurement.phasors import Phasors
 from federates.names import nominal_hz
+from federates.variant import Variant
+from grids.network.errors import listed
 
 
 def clock_targets(servo: Stream, frames: Stream | None = None) -> list[str]:
@@ -38,46 +43,6 @@ def clock_fact(key: str, settings: BaseModel, servo: Stream) -> float:
     return float(stated[key] if value is None else value)
 
 
-@dataclass(frozen=True)
-class Signals:
-    """A row per servo update and a column per PMU, in seconds. NaN is missing."""
-
-    error: Array  # what the servo measures now
-    steered: Array  # how far it set the clock back since the update before: A(t-1)
-    lag: Array  # how far the measured phase fell behind since then: ΔO_m(t)
-
-
-class SignalReader:
-    """Lines a servo stream up with the phase that each PMU measured."""
-
-    def __init__(self, targets: list[str], servo: Stream, frames: Stream) -> None:
-        self._errors = servo.index(f"{target}.error" for target in targets)
-        self._adjustments = servo.index(f"{target}.adjustment" for target in targets)
-        self._angles = frames.index(f"{target}.va" for target in targets) if frames else None
-        self._interval = 1 / (servo.rate or 1.0)
-        self._radians_per_second = 2 * np.pi * nominal_hz(frames) if frames else np.nan
-        self._hold = Hold(frames)
-        self._last_adjustment = self._last_angle = np.full((1, len(targets)), np.nan)
-
-    def read(self, servo: Block, frames: Block) -> Signals:
-        """Call this with every pair of blocks, in order."""
-        # A servo that is not locked may step its clock, and a log does not say by how much.
-        unlocked = servo.quality & np.uint16(Quality.UNSYNCHRONISED) != 0
-        # In holdover there is no error, and the adjustment is still the true one.
-        unlocked[:, self._adjustments] &= ~servo.missing[:, self._errors]
-        values = np.where(unlocked, np.nan, servo.values) if unlocked.any() else servo.values
-        adjustment = np.vstack([self._last_adjustment, values.take(self._adjustments, 1)])
-        self._last_adjustment = adjustment[-1:]
-        lag = np.empty((len(servo), 0))
-        if self._angles is not None:
-            held = self._hold.at(frames, servo.delivered)
-            angle = np.vstack([self._last_angle, held.values.take(self._angles, 1)])
-            angle[1:][servo.delivered - held.delivered > self._interval - TIME_TOLERANCE] = np.nan
-            self._last_angle = angle[-1:]
-            lag = wrap_angle(angle[:-1] - angle[1:]) / self._radians_per_second
-        return Signals(values.take(self._errors, 1), adjustment[:-1] * self._interval, lag)
-
-
 class ClockDetector(Detector):
     """Scores each PMU from its own clock and phase. It has no score during the warm-up."""
 
@@ -98,10 +63,13 @@ class ClockDetector(Detector):
             raise SettingError("inputs.frames", message)
         if self.frames:
             nominal_hz(self.frames, self.notes)
-        self._reader = SignalReader(self._targets, self.servo, self.frames)
+        self._reader = self.reader(self._targets, self.servo, self.frames)
 
     def targets(self) -> list[str]:
         return self._targets
+
+    def reader(self, targets: list[str], servo: Stream, frames: Stream) -> SignalReader:
+        return SignalReader(targets, servo, frames)
 
     def samples(self, setting: str, least: int) -> int:
         """Return a span among the settings as a number of servo updates."""
@@ -127,3 +95,60 @@ class ClockDetector(Detector):
         return self.scores.block(
             servo.time, scores, delivered=servo.delivered, missing=gaps if gaps.any() else None
         )
+
+
+class PaperDetector(ClockDetector):
+    """One of Shereen and Dán's four, on the phase that its `variant` chooses."""
+
+    class Settings(ClockDetector.Settings):
+        variant: Variant = Field(
+            "paper",
+            description="`paper` takes a PMU's own angle. `network` takes it against linked PMUs, "
+            "which removes the grid's swings and needs currents",
+        )
+        span: Seconds = Field(
+            20.0,
+            gt=0,
+            le=600,
+            description="Under `network`, the time over which each change is taken",
+        )
+
+    settings: Settings
+    frames = Input("PMU frames, with currents under `network`")
+
+    def setup(self) -> None:
+        super().setup()
+        if self._span:
+            alone = unchecked(Phasors(self.frames), self.frames.targets)
+            alone = [target for target in alone if target in self._targets]
+            if len(alone) == len(self._targets):
+                message = (
+                    "`network` needs PMUs that check each other. Measure currents at buses one or "
+                    "two branches apart."
+                )
+                raise SettingError("variant", message)
+            if alone:
+                self.notes.append(f"no other PMU checks {listed(alone)}, so there is no score.")
+        model = getattr(self, "model", None)
+        if model and (trained := int(model.get("span", 0))) != self._span:
+            if trained and self._span:
+                message = f"the model was trained with {trained} servo updates, not {self._span}."
+                raise SettingError("span", message)
+            other = "network" if trained else "paper"
+            raise SettingError("variant", f"the model was trained for `{other}`.")
+
+    @cached_property
+    def _span(self) -> int:
+        """In servo updates, or 0 under `paper`."""
+        if self.settings.variant == "paper":
+            return 0
+        return max(round(self.settings.span * self._rate), 1)
+
+    def reader(self, targets: list[str], servo: Stream, frames: Stream) -> SignalReader:
+        if self._span:
+            return LinkedReader(targets, servo, frames, self._span)
+        return super().reader(targets, servo, frames)
+
+    def trained_for(self) -> dict[str, Array]:
+        """Return what a model must hold, so that it is not used on the other variant's signals."""
+        return {"span": np.asarray(self._span)} if self._span else {}

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.streams import Array
-from federates.detection.timing.base import Signals
 from federates.detection.timing.kalman import ClockFilter, SignatureSearch
+from federates.detection.timing.signals import Signals
 
 FEWEST_SAMPLES = 30
 _RATIOS = np.geomspace(0.1, 1e4, 51)  # of the jitter to one update's wander, σ T^1.5

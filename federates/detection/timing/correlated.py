@@ -10,12 +10,13 @@ from cosim.learning import Arrays
 from cosim.results.intervals import Interval
 from cosim.units import Drift
 from federates.detection.timing import correlation
-from federates.detection.timing.base import ClockDetector, SignalReader, clock_fact
+from federates.detection.timing.base import PaperDetector, clock_fact
 from federates.detection.timing.correlation import SlidingCorrelation
+from federates.detection.timing.signals import LinkedReader
 
 
-class _Correlation(ClockDetector):
-    class Settings(ClockDetector.Settings):
+class _Correlation(PaperDetector):
+    class Settings(PaperDetector.Settings):
         threshold: float = Field(0.3, description="Alarm when the correlation is this far off")
         window: Seconds = Field(200.0, gt=0, description="Over which the correlation is taken")
 
@@ -36,7 +37,8 @@ class _Correlation(ClockDetector):
 class ModelCorrelation(_Correlation):
     """Compares the correlation of servo adjustments and phase changes with a model's.
 
-    It needs a phase that moves by microseconds a second, which a real grid's does not.
+    As published it needs a phase that moves by microseconds a second, which a real grid's does not.
+    `variant: network` has a prediction of its own, and needs no `prediction` or `phase_noise`.
     """
 
     class Settings(_Correlation.Settings):
@@ -61,7 +63,15 @@ class ModelCorrelation(_Correlation):
             raise SettingError("drift_noise", "the model needs a clock whose drift wanders.")
         ratio = self.settings.phase_noise * self._rate / noise
         reversion = 1 - (1 - reversion) ** (1 / self._rate)
-        if self.settings.prediction == "exact":
+        if isinstance(self._reader, LinkedReader):
+            meta, interval = self.servo.meta, 1 / self._rate
+            kick = noise * interval**1.5
+            white = meta.get("white_noise", 0.0) * interval**0.5
+            sizes = np.array([white, meta.get("jitter", 0.0), self._reader.noise]) / kick
+            self._expected = correlation.over_span(
+                self._span, reversion, gain, integral_gain, *sizes
+            )
+        elif self.settings.prediction == "exact":
             self._expected = correlation.exact(ratio, reversion, gain, integral_gain)
         else:
             self._expected = correlation.closed_form(ratio, reversion, gain)
@@ -86,7 +96,7 @@ class LearnedCorrelation(_Correlation, Learner):
     def examples(self, attacks: Sequence[Interval], servo: Block, frames: Block) -> Arrays:
         attacked = {attack.target for attack in attacks}
         clean = [target for target in self._targets if target not in attacked]
-        reader = SignalReader(clean, servo.stream, frames.stream)
+        reader = self.reader(clean, servo.stream, frames.stream)
         _, signals = self.settled(reader, servo, frames)
         measured = SlidingCorrelation(self._window, len(clean)).extend(signals.steered, signals.lag)
         return {"means": np.ma.masked_invalid(measured).mean(axis=0).compressed()}
@@ -94,4 +104,4 @@ class LearnedCorrelation(_Correlation, Learner):
     def fit(self, examples: Arrays) -> Arrays:
         if not len(examples["means"]):
             raise SettingError("window", "no training run has a clean PMU for a whole window.")
-        return {"correlation": np.asarray(examples["means"].mean())}
+        return {"correlation": np.asarray(examples["means"].mean())} | self.trained_for()

@@ -54,6 +54,38 @@ def exact(
     return float(change @ covariance @ adjustment / math.sqrt(variances)) if variances else 0.0
 
 
+def over_span(
+    span: int,
+    reversion: float,
+    gain: float,
+    integral_gain: float,
+    white: float,
+    jitter: float,
+    meter: float,
+) -> float:
+    """Return the correlation of the changes in adjustment and in offset over `span` updates.
+
+    The oscillator's `white` noise, the reference's `jitter` and the `meter`'s noise are relative to
+    the drift's noise. The offset is the one half-way through the interval that was adjusted.
+    """
+    steps = 4000 + 4 * span
+    # The responses to one kick each of the drift, the offset and the reference.
+    drift, offset = np.array([1.0, 0, 0]), np.array([0.5, white, 0])
+    integral, seen = np.zeros(3), np.array([0, 0, jitter])
+    responses = np.zeros((2, span + steps, 3))
+    responses[1, span] = offset / 2
+    for step in range(span + 1, span + steps):
+        error, seen = offset + seen, 0 * seen
+        integral = integral + integral_gain * error
+        adjustment = integral + gain * error
+        change = (1 - reversion / 2) * drift - adjustment
+        responses[:, step] = adjustment, offset + change / 2
+        drift, offset = (1 - reversion) * drift, offset + change
+    steered, lag = responses[:, span:] - responses[:, :-span]
+    variances = (steered**2).sum() * ((lag**2).sum() + 2 * meter**2)
+    return float((steered * lag).sum() / math.sqrt(variances)) if variances else 0.0
+
+
 class SlidingCorrelation:
     """Pearson's correlation over the latest `window` rows, column by column."""
 

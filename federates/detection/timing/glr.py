@@ -6,9 +6,10 @@ import numpy as np
 
 from cosim import Block, Field, Input, Seconds, SettingError
 from cosim.units import Drift
-from federates.detection.timing.base import ClockDetector, Signals
+from federates.detection.timing.base import ClockDetector
 from federates.detection.timing.clock_noise import FEWEST_SAMPLES, LearningSearch
 from federates.detection.timing.kalman import ClockFilter, SignatureSearch
+from federates.detection.timing.signals import Signals
 
 
 class ClockGlr(ClockDetector):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosim.streams import Array
-from federates.detection.timing.base import Signals
+from federates.detection.timing.signals import Signals
 from federates.timing.strategies import Strategy, share_of_goal
 
 _SETTLING = 400  # updates, after which the gain is taken as steady

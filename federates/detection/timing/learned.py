@@ -12,7 +12,8 @@ from cosim import Block, Field, Learner, Seconds, SettingError
 from cosim.learning import Arrays
 from cosim.results.intervals import Interval
 from cosim.streams import Array
-from federates.detection.timing.base import ClockDetector, SignalReader, Signals
+from federates.detection.timing.base import PaperDetector
+from federates.detection.timing.signals import Signals
 
 _MOST_EXAMPLES = 12_000  # of one class
 
@@ -53,10 +54,10 @@ def forest_vote(model: Arrays, rows: Array) -> Array:
     return votes / len(model["roots"])
 
 
-class _Windowed(ClockDetector, Learner):
+class _Windowed(PaperDetector, Learner):
     """Scores each PMU at the end of every window."""
 
-    class Settings(ClockDetector.Settings, Learner.Settings):
+    class Settings(PaperDetector.Settings, Learner.Settings):
         window: Seconds = Field(50.0, gt=0, description="Length of the stretches that are judged")
 
     settings: Settings
@@ -89,7 +90,7 @@ class _Windowed(ClockDetector, Learner):
 
     def examples(self, attacks: Sequence[Interval], servo: Block, frames: Block) -> Arrays:
         """Return the windows ahead of any attack as `clean`, and those in one as `attacked`."""
-        reader = SignalReader(self._targets, servo.stream, frames.stream)
+        reader = self.reader(self._targets, servo.stream, frames.stream)
         servo, signals = self.settled(reader, servo, frames)
         windows = features(signals, self._length)
         ends = servo.delivered[self._length - 1 :: self._length]
@@ -138,7 +139,9 @@ class ClockAutoencoder(_Windowed):
         model = {"length": np.asarray(self._length), "mean": mean, "deviation": deviation}
         model["encoder"], model["decoder"] = network.coefs_
         model["encoder_bias"], model["decoder_bias"] = network.intercepts_
-        return model | {"largest_error": reconstruction_error(model, rows).max()}
+        return (
+            model | {"largest_error": reconstruction_error(model, rows).max()} | self.trained_for()
+        )
 
 
 class ClockForest(_Windowed):
@@ -162,10 +165,14 @@ class ClockForest(_Windowed):
         from sklearn.ensemble import RandomForestClassifier
 
         clean, attacked = self._some(examples, "clean"), self._some(examples, "attacked")
+        if self.settings.variant == "network":
+            # A shift the other way gives the same changes, negated.
+            clean, attacked = (np.vstack([rows, -rows]) for rows in (clean, attacked))
         seed = int(self.random("fit").integers(2**32))
         forest = RandomForestClassifier(20, max_depth=40, random_state=seed)
         forest.fit(np.vstack([clean, attacked]), np.repeat([0, 1], [len(clean), len(attacked)]))
-        return forest_arrays(forest.estimators_) | {"length": np.asarray(self._length)}
+        about = {"length": np.asarray(self._length)} | self.trained_for()
+        return forest_arrays(forest.estimators_) | about
 
 
 def forest_arrays(estimators: Sequence[object]) -> Arrays:

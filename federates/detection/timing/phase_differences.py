@@ -25,6 +25,7 @@ BAD_DATA_LIMIT = 25.0  # chi-square with 3 degrees of freedom, which noise passe
 _LEAST_WEIGHT = 25.0  # 1/rad²; a phasor fainter than this has no usable angle
 # Half as many standard deviations suffice where it looks as if the voltage alone was turned.
 _VOLTAGE_ALONE_WEIGHT = 2.0**2
+_LEAST_VOLTAGE = 0.5  # pu; a lower one is in a fault, or dead
 _TINY = 1e-300
 
 
@@ -116,9 +117,8 @@ class PhaseDifferences:
 
     def compare(self, phasors: Array, usable: Array) -> Differences:
         """Average each link over some frames."""
-        branch_term = phasors[:, self._branch_phasor] * self._branch_gain
-        first, second = (phasors[:, self._phasor] * self._gain + branch_term).swapaxes(0, 1)
-        present = (usable[:, self._phasor] & usable[:, self._branch_phasor]).all(axis=1)
+        both, branch_term, present = self._measure(phasors, usable)
+        first, second = both.swapaxes(0, 1)
         # A wrong parameter does not average out, and a fault's currents magnify it.
         parameter_variance = _PARAMETER_ERROR**2 * (np.abs(branch_term) ** 2).sum(axis=1)
         frame_weight = present / (self._noise_variance + present.sum(axis=0) * parameter_variance)
@@ -147,6 +147,33 @@ class PhaseDifferences:
         if (failed := chi_square[self._links] > BAD_DATA_LIMIT).any():
             weight[failed | self._sharing_bad_data(failed[neighbours], gap_weight)] = 0
         return Differences(np.angle(correlation[self._links]), weight)
+
+    def medians(self, phasors: Array, usable: Array) -> tuple[Array, Array, Array]:
+        """Return each link's median angle over some frames, which a glitch does not move.
+
+        With it come its variance from noise, and the share of the link's voltage that is worked
+        out from line data. A link without data has NaN for all three.
+        """
+        both, branch_term, present = (t[..., self._links] for t in self._measure(phasors, usable))
+        present = present & (np.abs(both) > _LEAST_VOLTAGE).all(axis=1)
+        count = np.where(present.any(axis=0), present.sum(axis=0), np.nan)
+        product = both[:, 0] * both[:, 1].conj() * present
+        centre = product.sum(axis=0)
+        ordered = np.sort(np.where(present, np.angle(product * centre.conj()), np.inf), axis=0)
+        middle = (present.sum(axis=0) - np.array([[1], [0]])) // 2
+        median = np.take_along_axis(ordered, middle, axis=0).mean(axis=0)
+        shares = branch_term * present[:, None] / np.where(present[:, None], both, 1)
+        return (
+            np.angle(centre) + np.where(np.isnan(count), np.nan, median),
+            self._noise_variance[self._links] / count,
+            shares.sum(axis=0) * (1 / count),
+        )
+
+    def _measure(self, phasors: Array, usable: Array) -> tuple[Array, Array, Array]:
+        """Return both sides of each pair, their terms from line data, and where both are there."""
+        branch_term = phasors[:, self._branch_phasor] * self._branch_gain
+        present = (usable[:, self._phasor] & usable[:, self._branch_phasor]).all(axis=1)
+        return phasors[:, self._phasor] * self._gain + branch_term, branch_term, np.asarray(present)
 
     def _sharing_bad_data(self, failed: Array, test_weight: Array) -> Array:
         """Return the links that rest on the same data as these failed pairs of neighbours."""

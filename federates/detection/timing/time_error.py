@@ -25,10 +25,11 @@ from federates.detection.branch_ends import unchecked
 from federates.detection.integrity.clocks import ClockReports, ReferenceJumps
 from federates.detection.integrity.lags import LagTest
 from federates.detection.timing.alignment import Alignment
-from federates.detection.timing.base import SignalReader, clock_targets
+from federates.detection.timing.base import clock_targets
 from federates.detection.timing.calibrated_differences import CalibratedDifferences
 from federates.detection.timing.kalman import ClockFilter, SignatureSearch
 from federates.detection.timing.phase_differences import Differences, PhaseDifferences
+from federates.detection.timing.signals import SignalReader
 from federates.grid.streams import channels, interleaved
 from federates.measurement.data_sheet import Accuracy, SteadyErrors
 from federates.measurement.phasors import Phasors, stated_noise

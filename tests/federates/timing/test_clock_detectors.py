@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 import cosim
 from cosim.results.storage import Spools
 from federates.detection.timing import correlation, learned
-from federates.detection.timing.base import Signals
 from federates.detection.timing.kalman import ClockFilter, SignatureSearch
+from federates.detection.timing.signals import Signals
 from federates.timing.servo import DisciplinedClocks, Oscillator, Servo
 from scenarios.papers.timing import bench, trials
 
