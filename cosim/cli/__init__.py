@@ -9,7 +9,7 @@ from importlib import import_module
 from cosim.cli.terminal import BAD_INPUT, FAILED, INTERRUPTED, app, complain
 from cosim.errors import InputError, RunError
 
-_COMMANDS = ("catalogue", "new", "papers", "recordings", "runs", "search", "studies")
+_COMMANDS = ("assess", "catalogue", "new", "papers", "recordings", "runs", "search", "studies")
 
 
 def main() -> None:

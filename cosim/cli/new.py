@@ -44,6 +44,9 @@ def new(
         bool,
         typer.Option("--day", help="An ordinary day with no attack, as in the scenario `day`."),
     ] = False,
+    pmus: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Place this many PMUs on it.")
+    ] = None,
 ) -> None:
     """Write a starter scenario or federate."""
     from cosim.scenario import registry
@@ -54,8 +57,8 @@ def new(
         raise InputError("--dynamics, --frequency and --accept go with --case.")
     if attack and day:
         raise InputError("give --attack or --day. You can add an attacker to the day's file.")
-    if (attack or day) and not case:
-        option = "--day" if day else "--attack"
+    if (attack or day or pmus) and not case:
+        option = "--day" if day else "--attack" if attack else "--pmus"
         raise InputError(f"{option} goes with --case, which takes a file or a bundled grid's name.")
     if file.exists():
         raise InputError(Problem("exists already. Give another name.", str(file)))
@@ -67,7 +70,9 @@ def new(
         if case:
             names = [name for given in accept or [] for name in given.replace(",", " ").split()]
             kind = "none" if day else (attack or "spoof").lower()
-            text, findings = _starter_writer()(case, dynamics, frequency, names, file.parent, kind)
+            text, findings = _starter_writer()(
+                case, dynamics, frequency, names, file.parent, kind, pmus
+            )
             say("\n".join(findings))
         else:
             text = registry.bundled()["demo"].read_text("utf-8")

@@ -32,7 +32,7 @@ class Visibility:
     time: Array
     noncentrality: Array  # of the chi-square test, with `scada-estimator`'s deviations
     largest_residual: Array  # normalised, and without the noise
-    noise_noncentrality: Array  # for a detector that has learnt every steady error
+    noise_noncentrality: Array  # for a detector that has learnt the steady errors
     false_flow_mw: Array  # the largest shift of an estimated flow
     silenced: Array  # how many readings the attack took away
     freedom: Array
@@ -76,7 +76,7 @@ def visibility(pairs: Sequence[tuple[Block, Block]], every: float = 1.0) -> Visi
     sources = [_Source(clean, attacked, model, parts) for clean, attacked in pairs]
     readings = [reading for source in sources for reading in source.meters.readings]
     honest, fooled = StateEstimator(model, readings), StateEstimator(model, readings)
-    selection, noise = model.selection(readings), np.hstack([s.meters.noise() for s in sources])
+    selection = model.selection(readings)
     field = any(clean.stream.meta.get("accuracy_class") for clean, _ in pairs)
     wander, splits = 0.01 * field, np.cumsum([len(source.meters) for source in sources])[:-1]
 
@@ -95,7 +95,10 @@ def visibility(pairs: Sequence[tuple[Block, Block]], every: float = 1.0) -> Visi
             continue
         true = honest.estimate(clean, deviations(clean))
         false = selection @ model.values(true.state, honest.topology.branches) + attacked - clean
-        found, sharp = (fooled.estimate(false, sigma) for sigma in (deviations(false), noise))
+        # A real change of this size would leave a residual too, through the steady errors.
+        changes = zip(sources, np.split(attacked - clean, splits), strict=True)
+        learnt = np.hstack([source.meters.deviations(part, 0.0) for source, part in changes])
+        found, sharp = (fooled.estimate(false, sigma) for sigma in (deviations(false), learnt))
         shift = np.nan_to_num(model.part(found.values - true.values, "p")) * network.base_mva
         tests = found.chi_square, np.nan_to_num(found.normalised).max(), sharp.chi_square
         silenced = (np.isnan(attacked) & np.isfinite(clean)).sum()

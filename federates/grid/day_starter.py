@@ -13,10 +13,10 @@ from grids.network.placement import place_few_pmus, reach
 _PMU_SHARE = 0.3  # of the buses
 
 
-def ordinary_day(case: LoadedCase, source: str, grid: str) -> tuple[str, str]:
+def ordinary_day(case: LoadedCase, source: str, grid: str, placed: list[str]) -> tuple[str, str]:
     """Return a scenario with these lines as its grid's settings, and what was chosen for it."""
     seen = reach(case.network)
-    pmus = place_few_pmus(case.network, max(int(_PMU_SHARE * len(seen)), 1))
+    pmus = placed or place_few_pmus(case.network, max(int(_PMU_SHARE * len(seen)), 1))
     if not pmus:
         raise InputError(f"{source} has no branch in service, so there is nothing to watch.")
     description = f"An ordinary day on {Path(source).name}, with the recommended detectors"

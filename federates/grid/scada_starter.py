@@ -49,7 +49,7 @@ federates:
     intercept: rtu.scans
     attacks:
       - {{kind: stealth, target: {line}, flow_limit: {shown} MW, start: 0 s}}
-  # The defence: PMUs at both ends of the line, which the attacker cannot reach.
+  # The defence: PMUs {where}, which the attacker cannot reach.
   pmu: {{use: pmu, buses: [{ends}], errors: field, inputs: {{grid: grid}}, enabled: false}}
   estimator:
     use: scada-estimator
@@ -62,7 +62,7 @@ compare:
 """
 
 
-def hidden_overload(case: LoadedCase, source: str, grid: str) -> tuple[str, str]:
+def hidden_overload(case: LoadedCase, source: str, grid: str, placed: list[str]) -> tuple[str, str]:
     """Return a scenario with these lines as its grid's settings, and what was chosen for it."""
     network, refused = case.network, Setpoints(case).refusals()
     governed = np.array([f"{unit.name}.power" not in refused for unit in network.generators], bool)
@@ -87,7 +87,8 @@ def hidden_overload(case: LoadedCase, source: str, grid: str) -> tuple[str, str]
         ),
         line=branch.name,
         shown=written(flow * _SHOWN / _TRUE),
-        ends=f"{branch.from_bus}, {branch.to_bus}",
+        ends=", ".join(placed or [branch.from_bus, branch.to_bus]),
+        where="within the budget" if placed else "at both ends of the line",
         target=_RELIEVED,
     )
     instead = f", in place of the case's {written(branch.rating)} MVA" * (branch.rating > 0)

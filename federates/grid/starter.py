@@ -15,7 +15,7 @@ from grids.cases.own_cases import TYPICAL, NoDynamics
 from grids.dynamics.parts import LoadedCase
 from grids.network import Network
 from grids.network.errors import CaseError
-from grids.network.placement import place_pmus, reach
+from grids.network.placement import place_pmus, place_within_budget, reach
 
 _STIFF = 200  # pu; so that a bus with many lines ranks above one with a single short one
 _MOST_BUSES_KEPT_WHOLE = 150  # which take about 50 MB a minute
@@ -43,7 +43,7 @@ seed: 1
   gps:
     use: time-source
     kind: gps
-    # Two PMUs see every bus, so each PMU is checked by the others.
+    # {placement}
     buses: &pmus
 {buses}
   clock: {{use: clock, inputs: {{reference: gps.reference}}}}
@@ -69,6 +69,7 @@ def write_starter(
     accept: Sequence[str],
     folder: Path,
     attack: str = "spoof",
+    pmus: int | None = None,
 ) -> tuple[str, list[str]]:
     """Return the text of a scenario that is to be saved in `folder`, and findings on its case."""
     from federates.grid.day_starter import ordinary_day
@@ -97,17 +98,32 @@ def write_starter(
         "accept": accept and json.dumps(list(accept)),
     }
     settings = "\n".join(f"    {key}: {value}" for key, value in grid.items() if value)
-    text, chosen = writers[attack](loaded, source, settings)
+    placed, findings = _within_budget(loaded.network, pmus) if pmus else ([], [])
+    text, chosen = writers[attack](loaded, source, settings, placed)
     found = [f"The dynamics are from {case.dynamics}."] * (case.dynamics not in (dynamics, TYPICAL))
-    return text, [*found, *loaded.notes, *diagnose(loaded), chosen]
+    return text, [*found, *loaded.notes, *diagnose(loaded), chosen, *findings]
 
 
-def _spoof(case: LoadedCase, source: str, grid: str) -> tuple[str, str]:
-    network = case.network
-    pmus = place_pmus(network)
+def _within_budget(network: Network, count: int) -> tuple[list[str], list[str]]:
+    """Return where so many PMUs go, and what they see."""
+    seen = reach(network)
+    if count > len(seen):
+        raise InputError(Problem(f"this grid has only {len(seen)} connected buses.", "--pmus"))
+    pmus, is_optimal = place_within_budget(network, count)
+    views = Counter(near for bus in pmus for near in seen[bus])
+    twice = sum(total > 1 for total in views.values())
+    quality = "optimal" if is_optimal else "the best that was found in a minute"
+    return pmus, [f"The PMUs see {len(views)} buses, and {twice} of them twice. That is {quality}."]
+
+
+def _spoof(case: LoadedCase, source: str, grid: str, placed: list[str]) -> tuple[str, str]:
+    network, seen = case.network, reach(case.network)
+    pmus = placed or place_pmus(network)
     if not pmus:
         raise InputError(f"{source} has no branch in service, so no PMU could check another.")
-    target = max(pmus, key=_stiffness(network).__getitem__)
+    views = Counter(near for bus in pmus for near in seen[bus])
+    checked = [bus for bus in pmus if any(views[near] > 1 for near in seen[bus])]
+    target = max(checked or pmus, key=_stiffness(network).__getitem__)
     is_large = len(network.buses) > _MOST_BUSES_AT_FULL_RATE
     text = _SCENARIO.format(
         fewer_frames="\n    rate: 10  # frames a second, to keep a grid of this size quick"
@@ -126,8 +142,11 @@ def _spoof(case: LoadedCase, source: str, grid: str) -> tuple[str, str]:
             break_long_words=False,
         ),
         target=target,
+        placement="These PMUs see the most buses, and see the most of them twice."
+        if placed
+        else "Two PMUs see every bus, so each PMU is checked by the others.",
     )
-    return text, f"PMUs are at {len(pmus)} of {len(reach(network))} buses."
+    return text, f"PMUs are at {len(pmus)} of {len(seen)} buses."
 
 
 def _stiffness(network: Network) -> Counter[str]:

@@ -22,11 +22,11 @@ def with_model_error(network: Network, accuracy: float, random: np.random.Genera
         replace(branch, r=branch.r * r, x=branch.x * x, b=branch.b * b)
         for branch, (r, x, b) in zip(network.branches, factors.tolist(), strict=True)
     ]
-    return _solved_like(replace(network, branches=branches), network)
+    return solved_like(replace(network, branches=branches), network)
 
 
-def _solved_like(network: Network, solved: Network) -> Network:
-    """Solve a network for the loads, dispatch and generator voltages of a solved one.
+def solved_like(network: Network, solved: Network) -> Network:
+    """Solve a network that differs from a solved one, with that one's generator voltages.
 
     This is Newton's method in polar coordinates. Each island's largest unit is its slack.
     """
@@ -44,14 +44,10 @@ def _solved_like(network: Network, solved: Network) -> Network:
     free_voltage[[index[unit.bus] for unit in running]] = False
     free = np.flatnonzero(np.concatenate([free_angle, free_voltage]))
 
-    scheduled = np.zeros(len(vm), complex)
-    for load in network.loads:
-        scheduled[index[load.bus]] -= complex(load.p, load.q)
-    for unit in running:
-        scheduled[index[unit.bus]] += unit.p
+    scheduled = _scheduled(network)
     # A network lists no shunts, so they are what is left of each bus's balance in the solution.
     voltage = vm * np.exp(1j * va)
-    left = scheduled - voltage * (_bus_admittance(solved) @ voltage).conj()
+    left = _scheduled(solved) - voltage * (_bus_admittance(solved) @ voltage).conj()
     shunts = left.conj() / np.where(vm > 0, vm, 1) ** 2
     admittance = _bus_admittance(network) + sparse.diags_array(shunts)
 
@@ -79,6 +75,15 @@ def _solved_like(network: Network, solved: Network) -> Network:
                 generators=[replace(g, p=g.p + extra.get(g.name, 0.0)) for g in network.generators],
             )
     raise CaseError("with errors this large, the network's data have no power flow. Lower it.")
+
+
+def _scheduled(network: Network) -> Array:
+    power = np.zeros(len(network.buses), complex)
+    for load in network.loads:
+        power[network.bus_index[load.bus]] -= complex(load.p, load.q)
+    for unit in sorted((g for g in network.generators if g.closed), key=lambda g: g.rating):
+        power[network.bus_index[unit.bus]] += unit.p
+    return power
 
 
 def _stacked(power: Array) -> Array:

@@ -1,6 +1,7 @@
 """Where to put PMUs."""
 
 import heapq
+import math
 from collections import Counter
 
 from grids.network.elements import Network
@@ -53,3 +54,26 @@ def place_few_pmus(network: Network, count: int) -> list[str]:
             chosen.add(bus)
             views.update(seen[bus])
     return [bus for bus in seen if bus in chosen]
+
+
+def place_within_budget(network: Network, count: int) -> tuple[list[str], bool]:
+    """Return the buses for the aim of `place_few_pmus`, and whether no choice meets it better."""
+    from grids.network.programme import GAP, Programme
+
+    seen, index = reach(network), network.bus_index
+    programme = Programme([index[bus] for bus in seen], min(count, len(seen)))
+    for near in seen.values():
+        views = {programme.variable(-worth): -1.0 for worth in _WORTH.values()}
+        programme.rows.append(
+            (programme.each(sorted(index[bus] for bus in near), 1.0) | views, 0, len(near))
+        )
+
+    def worth(buses: list[str]) -> float:
+        views = Counter(near for bus in buses for near in seen[bus])
+        return sum(_WORTH.get(view, 0.0) for total in views.values() for view in range(total))
+
+    chosen, least = programme.solve() or ((), -math.inf)
+    best = max(
+        [network.buses[bus].name for bus in chosen], place_few_pmus(network, count), key=worth
+    )
+    return best, worth(best) >= -least * (1 - 2 * GAP)
