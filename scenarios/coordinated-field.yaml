@@ -1,5 +1,5 @@
 version: 1
-description: The coordinated attack with real instruments, careful attackers and our best defences
+description: The coordinated attack with real instruments, careful attackers, and a vote as the defence
 duration: 160 s
 exchange: 1 s
 seed: 1

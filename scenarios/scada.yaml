@@ -23,8 +23,8 @@ federates:
     intercept: rtu.scans
     attacks:
       - {kind: stealth, target: [10, 8], flow_limit: 140 MW, start: 10 s}
-  pmu: {use: pmu, buses: [8, 9, 10], errors: field, inputs: {grid: grid}, enabled: false}
-  estimator: {use: scada-estimator, trust_frames: true, inputs: {scans: rtu.scans, frames: pmu.frames}}
+  pmu: {use: pmu, buses: [7, 8, 9, 10], errors: field, inputs: {grid: grid}, enabled: false}
+  estimator: {use: scada-estimator, robust: true, inputs: {scans: rtu.scans, frames: pmu.frames}}
   dispatch: {use: dispatch, target: 95%, inputs: {estimate: estimator.estimate}}
 compare:
   clean: {federates.attacker.enabled: false}

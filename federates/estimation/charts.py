@@ -41,7 +41,8 @@ def _error_charts(run: Run) -> list[Chart]:
         ("freq", "frequency", "mHz", 1e3),
         ("p", "power", "MW", base),
     ):
-        chart = Chart(f"Every estimator's error in bus {title}", unit, caption=caption).log()
+        chart = Chart(f"Every estimator's error in bus {title}", f"error ({unit})", caption=caption)
+        chart.log().section = "The estimators side by side"
         for number, (name, found) in enumerate(compared.items()):
             ratio = relative_errors(found.estimate, found.truth, found.quantities).get(quantity)
             if ratio is not None:

@@ -35,3 +35,17 @@ class ReportedBreakers:
         if len(self.unreported):
             states[:, self.unreported] = self.initial[self.unreported]
         return np.where(np.isnan(states), np.nan, states > 0.5)
+
+    def versions(self, block: Block, row: int, closed: Array) -> list[Array]:
+        """Return `closed`, and what it is without each meter that another one contradicts."""
+        reports = block.usable[row][self.columns]
+        disputed = np.abs(reports[0] - reports[1]) > 0.5
+        disputed[self.unreported] = False
+        owners = block.stream.owners[self.columns]
+        found = {closed.tobytes(): closed}
+        # One meter that lies has a part in every dispute, so also in the first.
+        for meter in owners[:, disputed][:, :1].ravel():
+            others = np.where(owners[0] == meter, reports[1], reports[0])
+            version = np.where(disputed & (owners == meter).any(axis=0), others > 0.5, closed)
+            found[version.tobytes()] = version
+        return list(found.values())

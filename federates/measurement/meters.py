@@ -5,7 +5,7 @@ import numpy as np
 from cosim import Block, Stream
 from cosim.streams import Array
 from federates.measurement.instruments import UNIFORM_DEVIATION, ErrorLimits
-from federates.measurement.phasors import Phasors, stated_noise
+from federates.measurement.phasors import Phasors, credible, stated_noise
 from grids.network.quantities import Quantities
 
 
@@ -53,7 +53,7 @@ class Meters:
     def read(self, block: Block) -> Array:
         """Return a row of readings per sample, with NaN for what is missing or invalid."""
         phasors = self._phasors.read(block)
-        return np.hstack([block.usable[:, self._columns], phasors.real, phasors.imag])
+        return np.hstack([credible(block.usable[:, self._columns]), phasors.real, phasors.imag])
 
     def add(self, block: Block, changes: Array) -> None:
         """Add a row of changes per sample to the readings in a block."""
@@ -71,6 +71,13 @@ class Meters:
             stated_noise(stream, "power_noise", 1e-2),
         )
         return np.where(self.is_voltage, stated_noise(stream, "voltage_noise", 2e-3), of_flows)
+
+    def sizes(self, readings: Array) -> Array:
+        """Return the magnitude of each reading together with its other half."""
+        known = np.nan_to_num(readings)
+        return np.asarray(
+            np.hypot(known, known[self._others] * (self._others != np.arange(len(self))))
+        )
 
     def deviations(self, readings: Array, wander: float) -> Array:
         """Return the standard deviation of each reading, from what the stream states.

@@ -16,10 +16,17 @@ from grids.network import Network
 _LEAST_NOISE = 1e-4
 
 Noise = Literal["voltage_noise", "current_noise", "frequency_noise", "power_noise"]
+_ABSURD = 1e12
 
 
 def stated_noise(stream: Stream, key: Noise, usual: float) -> float:
     return max(float(stream.meta.get(key, usual)), _LEAST_NOISE)
+
+
+def credible(values: Array) -> Array:
+    """Return NaN for a value that no meter could read, and whose square might overflow."""
+    absurd = np.abs(values) > _ABSURD
+    return np.where(absurd, np.nan, values) if absurd.any() else values
 
 
 class Phasors:
@@ -111,7 +118,7 @@ class Phasors:
             values.take(self.magnitude_columns, -1),
             values.take(self.angle_columns, -1),
         )
-        return np.asarray(magnitude * np.exp(1j * angle))
+        return np.asarray(credible(magnitude) * np.exp(1j * angle))
 
     def equations(self, frames: Block) -> tuple[Array, Array]:
         """Return z with zeros for the phasors that H does not describe, and a mask of the rest."""

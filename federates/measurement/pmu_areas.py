@@ -40,6 +40,7 @@ class AreaEstimator:
         both_ends: bool = False,
         quorum: float = 0.0,
         scans: Stream | None = None,
+        load_exponent: float = 2.0,
     ) -> None:
         """With `scans`, even those of no RTU, the flows are put to a vote."""
         self._frequency, self._both_ends, self._quorum = frequency, both_ends, quorum
@@ -80,7 +81,7 @@ class AreaEstimator:
         if scans is not None:
             from federates.measurement.voted_flows import VotedFlows
 
-            self.voted = VotedFlows(frames, scans, network, layout.crossing.tolist())
+            self.voted = VotedFlows(frames, scans, network, layout.crossing.tolist(), load_exponent)
         shares = np.linalg.norm(self._weights, axis=0) / self._weights.sum(axis=0)
         if frequency == "median":
             shares[:] = min(np.sqrt(np.pi / 2 / len(buses)), 1)
@@ -184,8 +185,9 @@ class PmuAreas(Federate):
     To bound what any few meters can do, set `both_ends: vote`, `frequency: median` and `quorum: 0`,
     and wire `scans`. Each line's flow is then a vote among its ends' PMUs and RTUs, and Kirchhoff's
     laws on the meters around it. The summary's `meters_to_falsify` says how many meters it takes to
-    falsify every witness; fewer than half as many cannot move the flow beyond the honest ones. The
-    median suits a grid that is in one piece.
+    falsify every witness; fewer than half as many cannot move the flow beyond the honest ones. In
+    a run with no attack, `bound_mw` is the most that any one, two and three meters could have moved
+    it, tried every 5 s. The median suits a grid that is in one piece.
 
     The other settings stop the AGC when in doubt. A median is missing unless a `quorum` of PMUs lie
     within 10 mHz of it. With `both_ends: true`, a tie is missing once either end of a line is. All
@@ -198,13 +200,19 @@ class PmuAreas(Federate):
     class Settings(Federate.Settings):
         flows: FlowSource = Field("currents", description="What tie-line flows are worked out from")
         frequency: FrequencySource = Field(
-            "mean", description="The mean of each area's PMUs, or for all areas the median of all"
+            "mean", description="Each area's mean by inertia, or for all areas the median of all"
         )
         quorum: Fraction = Field(
             2 / 3, ge=0, le=1, description="Share of all PMUs that must agree with a median"
         )
         both_ends: bool | Literal["vote"] = Field(
             False, description="Whether a line's flow needs both of its PMUs, or is put to a `vote`"
+        )
+        load_exponent: float = Field(
+            2.0,
+            ge=0,
+            le=2,
+            description="In a vote, loads follow this power of the voltage between scans",
         )
         bridge: bool = Field(
             False, description="Whether missing ties are worked out from generation and load"
@@ -228,6 +236,7 @@ class PmuAreas(Federate):
             own.both_ends is True,
             own.quorum,
             self.scans if own.both_ends == "vote" else None,
+            own.load_exponent,
         )
         if voted := self._estimator.voted:
             juries = dict(zip(self._estimator.lines, voted.juries, strict=True))
@@ -243,6 +252,9 @@ class PmuAreas(Federate):
 
     def step(self, frames: Block, alarms: Block, scans: Block | None = None) -> Block:
         areas = self._estimator.estimate(frames, scans)
+        if voted := self._estimator.voted:
+            reach = np.round(voted.reach * self.areas.meta["base_mva"], 1).tolist()
+            self.summary["bound_mw"] = dict(zip(self._estimator.lines, reach, strict=True))
         if not (self.alarms or self._balance):
             return areas
         values = areas.values.copy()

@@ -31,10 +31,17 @@ class Vote:
         """Return the weight of the witnesses that each row marks."""
         return np.asarray(self._weights[chosen @ self._bits])
 
-    def medians(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Return each row's least and greatest median. A witness that is NaN abstains."""
+    def medians(self, lower: Array, upper: Array, feared: int = 0) -> tuple[Array, Array]:
+        """Return each row's least and greatest median. A witness that is NaN abstains.
+
+        A weight of `feared` or less could be false by itself, and so outvotes only a lone meter.
+        """
         ends, above, below = self._sweep(lower, upper)
-        return _first(ends, below >= above), _first(ends, below > above)
+        too_low, too_high = (
+            (one > other) & ((one > feared) | (other <= 1))
+            for one, other in ((above, below), (below, above))
+        )
+        return _first(ends, ~too_low), _first(ends, too_high)
 
     def limits(self, lower: Array, upper: Array, weight: int) -> tuple[Array, Array]:
         """Return the values beyond which witnesses of this weight object, or else NaN."""

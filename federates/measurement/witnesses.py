@@ -32,6 +32,16 @@ class Readings(NamedTuple):
     closed: Array
 
 
+class Shared(NamedTuple):
+    """What PMUs and RTUs tell each other's witnesses, with a row per sample."""
+
+    injection: Array  # of each bus at its last scan
+    scanned_voltage: Array
+    far_voltages: Array  # by terminal: now, and the lowest and highest since any scan in use
+    exponent: float  # of the voltage, in a load's power
+    opened: Array  # by terminal: whether either meter there says that its branch is open
+
+
 class TerminalReader:
     """Reads PMU frames and RTU scans alike. `measured` marks the terminals that it knows."""
 
@@ -47,7 +57,7 @@ class TerminalReader:
                 for form in ("{1}.closed", "{0}.vm", *forms)
             ]
         )
-        self.measured = (self._columns[1:] >= 0).all(axis=0)
+        self.measured = np.asarray((self._columns[1:] >= 0).all(axis=0))
         y = network.admittances
         self._y = np.concatenate([y, y[::-1, ::-1]], axis=2)
         errors = SteadyErrors.stated(stream)
@@ -73,8 +83,9 @@ class End:
     terminals: list[int]
     sign: int
     loads: tuple[int, ...] = ()
+    gain: float = 0.0
 
-    def interval(self, readings: Readings, injections: Array, error: float) -> tuple[Array, Array]:
+    def interval(self, readings: Readings, shared: Shared, error: float) -> tuple[Array, Array]:
         flow = self.sign * readings.middle[:, self.terminals[0]]
         return flow, flow
 
@@ -83,17 +94,31 @@ class End:
 class Region:
     """The current law: what enters a region with no generator, less its loads, leaves by the line.
 
-    The meters are outside it. It holds whichever breakers are open.
+    The meters are outside it, and it holds whichever breakers are open. Each load is its RTU's,
+    scaled by how far these meters say that its voltage has moved since the scan.
     """
 
     terminals: list[int]
     sign: int
     loads: tuple[int, ...]
     losses: float  # inside it, as in the power flow
+    gauges: Array  # each load's voltage over that at each terminal's far end, or 0 to ignore it
 
-    def interval(self, readings: Readings, injections: Array, error: float) -> tuple[Array, Array]:
+    @property
+    def gain(self) -> float:
+        """By how much it errs if each of its flows is off by 1, beyond what an `End` would."""
+        return float(np.sqrt(len(self.terminals) - 1))
+
+    def interval(self, readings: Readings, shared: Shared, error: float) -> tuple[Array, Array]:
         entering = _total(readings.arriving[:, self.terminals])
-        flow = self.sign * (entering + _total(injections[:, self.loads]) - self.losses)
+        views = shared.far_voltages[:, :, None, self.terminals] * self.gauges
+        now, lowest, highest = _total(np.where(views > 0, views, 0)) / _total(views > 0)
+        # In a calm grid this range is narrow, and so keeps the meters' steady errors out.
+        scanned = np.clip(shared.scanned_voltage[:, self.loads], lowest, highest)
+        injected = (
+            shared.injection[:, self.loads] * np.nan_to_num(now / scanned, nan=1) ** shared.exponent
+        )
+        flow = self.sign * (entering + _total(injected) - self.losses)
         return flow, flow
 
 
@@ -109,17 +134,19 @@ class Loop:
     spanned: list[int]  # the terminals of the line, and of those in series with it
     voltages: Array  # at the line's ends, as a matrix on those at the path's ends
     admittances: Array
+    gain: float
     loads: tuple[int, ...] = ()
 
-    def interval(self, readings: Readings, injections: Array, error: float) -> tuple[Array, Array]:
+    def interval(self, readings: Readings, shared: Shared, error: float) -> tuple[Array, Array]:
         far = readings.far_voltage[:, self.terminals]
         steps = np.log(far / readings.voltage[:, self.terminals]) * self.powers
         steps[readings.closed[:, self.terminals] < 0.5] = np.nan
         start, across = np.abs(far[:, 0]), _total(steps)
         spread = _SIGMAS * error * np.sqrt(_total(steps.imag**2) + across.imag**2)
         flows = [self._flow(start, start * np.exp(across + 1j * way * spread)) for way in (1, -1)]
-        # If anyone says that the line is open, it may just as well carry nothing.
-        opened = (readings.closed[:, self.spanned] < 0.5).any(axis=1)
+        # If anyone says that the line is open, it may just as well carry nothing. Otherwise one
+        # meter that calls a tripped line closed would have every loop speak for a flow in it.
+        opened = shared.opened[:, self.spanned].any(axis=1)
         flows.append(np.where(opened, 0.0, flows[0]))
         return np.min(flows, axis=0), np.max(flows, axis=0)
 
@@ -147,7 +174,7 @@ class WitnessFinder:
         self._closed = np.array([branch.closed for branch in network.branches], dtype=bool)
         voltage = np.array([bus.vm * np.exp(1j * bus.va) for bus in network.buses])
         powers = voltage[network.ends] * np.conj(network.currents(voltage, self._closed))
-        self._losses = powers.real.sum(axis=0)
+        self._losses, self._voltage = powers.real.sum(axis=0), np.abs(voltage)
 
     def find(self, line: int, measured: Array) -> list[Witness]:
         """Return those that need no terminal but the `measured` ones."""
@@ -172,8 +199,11 @@ class WitnessFinder:
             outer = [self._opposite(t) for t in ends if self._far[t] not in inside]
             halves = [line, *(t % self._count for t in ends if self._far[t] in inside)]
             if outer:
-                loads = tuple(sorted(inside & self._loaded))
-                yield Region(outer, sign, loads, self._losses[halves].sum() / 2)
+                loads = sorted(inside & self._loaded)
+                beside = np.equal.outer(loads, self._far[outer])
+                beside |= ~beside.any(axis=1, keepdims=True)
+                gauges = beside * self._voltage[loads, None] / self._voltage[self._far[outer]]
+                yield Region(outer, sign, tuple(loads), self._losses[halves].sum() / 2, gauges)
             ring = set(self.own[outer].tolist())
 
     def _loops(self, line: int, measured: Array) -> Iterator[Loop]:
@@ -206,7 +236,9 @@ class WitnessFinder:
                 terminals.append(int(self._opposite(ahead) if back else ahead))
                 powers.append(-1 if back else 1)
             admittances = self._network.admittances[:, :, line]
-            yield Loop(terminals, np.array(powers), spanned, voltages, admittances)
+            along, across = (sizes[np.mod(part, self._count)] for part in (terminals, chain))
+            gain = float(np.linalg.norm(along) / (across.sum() or 1))
+            yield Loop(terminals, np.array(powers), spanned, voltages, admittances, gain)
             for *_, edge in graph.edges(path[1:-1], data=True):
                 edge["weight"] *= _DETOUR
 
@@ -235,4 +267,4 @@ class WitnessFinder:
 
 def _total(table: Array) -> Array:
     """Add up each row, with last digits that do not depend on the number of rows."""
-    return np.asarray(np.ascontiguousarray(table).sum(axis=1))
+    return np.asarray(np.ascontiguousarray(table).sum(axis=-1))

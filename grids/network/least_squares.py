@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.sparse.linalg import splu
 
 from grids.network.elements import Array
 from grids.network.quantities import AT_BUS, Quantities
-from grids.network.sparse_inverse import inverse_entries
+from grids.network.sparse_inverse import positive_factors, quadratic_forms
 from grids.network.topology import Topology
 
 # Levenberg's damping, added to the gain matrix and not to the objective. It leaves the estimate
@@ -19,7 +18,7 @@ _DAMPING = 1e-2
 _MOST_ITERATIONS = 25
 _CONVERGED = 1e-5  # the fall in the objective that the last step brings
 _LARGEST_STEP = 0.5  # rad or pu
-_CRITICAL = 1e-4  # a residual with less than this share of its meter's variance tells nothing
+CRITICAL = 1e-4  # a residual with less than this share of its meter's variance tells nothing
 _UNSEEN = 1e-3  # how far the probe moves a quantity that the measurements leave free
 _DEAD = 0.3  # pu; an island in which most voltages read less is left out
 _FLOWING = 5.0  # unless most of its flows are more than this many deviations from zero
@@ -60,11 +59,9 @@ class WeightedLeastSquares:
         )
         values = self._quantities.values(state, closed)
         residual = target - scaled @ values
-        leverages = _leverages(scaled @ derivatives, gain)
+        leverages = quadratic_forms(scaled @ derivatives, gain)
         redundancy = np.where(np.isfinite(measured), 1 - leverages, 0.0)
-        normalised = np.abs(residual) / np.sqrt(
-            np.where(redundancy > _CRITICAL, redundancy, np.inf)
-        )
+        normalised = np.abs(residual) / np.sqrt(np.where(redundancy > CRITICAL, redundancy, np.inf))
         # Against the damping alone, a push moves just the states that no measurement holds.
         loose = gain.solve(_DAMPING * self._probe)
         values[np.abs(derivatives @ loose) > _UNSEEN] = np.nan
@@ -96,7 +93,7 @@ class WeightedLeastSquares:
             derivatives = model.jacobian(state, closed)
             jacobian = scaled @ derivatives
             transposed = jacobian.T
-            gain = _factorised(transposed @ jacobian + damping)
+            gain = positive_factors(transposed @ jacobian + damping)
             gradient = transposed @ (target - scaled @ model.values(state, closed))
             step = gain.solve(gradient)
             if not np.isfinite(step).all():
@@ -119,7 +116,7 @@ class StateEstimator:
         )
         self._flows = np.flatnonzero([quantity not in AT_BUS for _, quantity in readings])
         self.topology = Topology(network)
-        self._state = self._power_flow = quantities.power_flow()
+        self.state = self._power_flow = quantities.power_flow()
 
     def switch(self, reported: Array) -> bool:
         """Take the breakers' states, and return whether any moved. One that is NaN has not."""
@@ -144,7 +141,7 @@ class StateEstimator:
         votes = np.nan_to_num(np.sign(np.abs(measured / deviation)[self._flows] - _FLOWING))
         dead &= np.bincount(at[self._flows], votes, count) <= 0
         self.left_out = dead[at]
-        start = np.where(np.tile(dead[islands], 2), self._power_flow, self._state)
+        start = np.where(np.tile(dead[islands], 2), self._power_flow, self.state)
         # PMUs tie an island's angles to the clock, against which they keep turning.
         turns = np.zeros(count, complex)
         guessed = np.exp(-1j * start[self._buses[self._real]])
@@ -154,25 +151,5 @@ class StateEstimator:
         self.references = self.reference_buses(islands)[turns == 0]
         live = np.where(self.left_out, np.nan, measured)
         found = self._solver.solve(live, deviation, self.topology.branches, start, self.references)
-        self._state = found.state if found.converged else self._power_flow
+        self.state = found.state if found.converged else self._power_flow
         return found
-
-
-def _factorised(gain: Any) -> Any:
-    options = {"SymmetricMode": True}
-    return splu(sparse.csc_array(gain), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
-
-
-def _leverages(jacobian: Any, gain: Any) -> Array:
-    """Return the diagonal of H G⁻¹ Hᵀ, which needs G⁻¹ only where two states share a meter."""
-    lengths = np.diff(jacobian.indptr)
-    rows = np.repeat(np.arange(len(lengths)), lengths)
-    # Every pair of entries in one row of H.
-    partners = lengths[rows]
-    one = np.repeat(np.arange(len(rows)), partners)
-    other = np.arange(len(one)) + np.repeat(
-        jacobian.indptr[rows] - np.cumsum(partners) + partners, partners
-    )
-    inverse = inverse_entries(gain, jacobian.indices[one], jacobian.indices[other])
-    terms = jacobian.data[one] * inverse * jacobian.data[other]
-    return np.bincount(rows[one], terms, len(lengths))

@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from federates.grid.cascade_charts import _lost_after, _steps
-
-pytestmark = pytest.mark.slow
+from cosim.results.operations import steps
+from federates.grid.cascade_charts import _lost_after
 
 
 def shed(time, stage, load):
@@ -28,4 +27,4 @@ def trip(time):
     ids=["two stages", "then a trip", "after a trip", "stages overlap", "after the last sample"],
 )
 def test_a_step_counts_no_load_that_a_later_one_loses(operations, lost, expected):
-    assert _lost_after(_steps(operations), np.arange(3.0), np.array(lost, float)) == expected
+    assert _lost_after(steps(operations), np.arange(3.0), np.array(lost, float)) == expected

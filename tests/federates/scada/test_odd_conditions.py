@@ -130,7 +130,7 @@ def test_each_breaker_attack_acts_in_its_turn_and_the_cascade_leads_the_report(r
     result = room(*attacks, duration=5, exchange=1, grid=trips((3, [2, 4])))
     assert switched(result) == [(1, "opened"), (2, "closed"), (3, "opened"), (4, "closed")]
     titles = [section.title for section in page(result).sections if section.items]
-    assert titles[:2] == ["The cascade", "Detection"]
+    assert [title for title in titles if title][:2] == ["The cascade", "Detection"]
 
 
 def test_commands_are_scored_for_as_long_as_the_grid_obeyed_them(room):
