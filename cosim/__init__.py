@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pydantic import Field as Field
 
+    from cosim.api.assessment import assess as assess
     from cosim.api.environments import environment as environment
     from cosim.api.loading import load as load
     from cosim.api.runs import run as run
     from cosim.api.search import worst_case as worst_case
     from cosim.api.simulation import Simulation as Simulation
     from cosim.api.studies import batch as batch
+    from cosim.api.windows import windows as windows
     from cosim.charts import Chart as Chart
     from cosim.charts import Table as Table
     from cosim.detector import Detector as Detector
@@ -42,6 +44,7 @@ _HOMES = {
     "cosim.errors": ["InputError", "RunError", "SettingError"],
     "cosim.federate": ["Federate", "Input", "Inputs", "Output"],
     "cosim.learning": ["Learner"],
+    "cosim.api.assessment": ["assess"],
     "cosim.api.environments": ["environment"],
     "cosim.api.loading": ["load"],
     "cosim.api.runs": ["run"],
@@ -50,6 +53,7 @@ _HOMES = {
     "cosim.settings": ["ExistingPath"],
     "cosim.streams": ["Block", "Channel", "Hold", "Quality", "Stream"],
     "cosim.api.studies": ["batch"],
+    "cosim.api.windows": ["windows"],
     "cosim.units": ["Hertz", "PerUnit", "Radians", "Seconds"],
 }
 

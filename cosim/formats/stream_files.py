@@ -24,6 +24,7 @@ _BATCH_VALUES = 500_000
 _LEAST_ROWS = 512  # in a row group, or a wide stream would be mostly footer
 _CACHED_VALUES = 64_000  # are turned from rows into columns at once
 _LEAST_WIDTH = 64  # columns of those
+_ALL = slice(None)
 
 
 class Draft:
@@ -172,8 +173,13 @@ def read_description(path: Path) -> Stream:
     return Stream.from_json(json.loads(pq.read_schema(path).metadata[_METADATA_KEY]))
 
 
-def read_blocks(path: Path, channels: Sequence[str] | None = None) -> Iterator[Block]:
-    """Yield a stream file's samples, of all channels or of some, a few megabytes at a time."""
+def read_blocks(
+    path: Path, channels: Sequence[str] | None = None, groups: slice = _ALL
+) -> Iterator[Block]:
+    """Yield a stream file's samples, of all channels or of some, a few megabytes at a time.
+
+    Of a Parquet file, `groups` chooses which of those blocks are read.
+    """
     whole = read_description(path)
     columns = np.arange(len(whole)) if channels is None else whole.index(channels)
     stream = whole.take(columns)
@@ -185,19 +191,19 @@ def read_blocks(path: Path, channels: Sequence[str] | None = None) -> Iterator[B
         try:
             reader = parquet.Reader(raw)
         except parquet.NoIndex:
-            yield from _read_with_pyarrow(path, stream)
+            yield from _read_with_pyarrow(path, stream, groups)
         else:
-            yield from _read_by_index(reader, stream, columns, len(whole))
+            yield from _read_by_index(reader, stream, columns, len(whole), groups)
 
 
 def _read_by_index(
-    reader: parquet.Reader, stream: Stream, columns: Array, channels: int
+    reader: parquet.Reader, stream: Stream, columns: Array, channels: int, groups: slice
 ) -> Iterator[Block]:
     positions = {name: position for position, name in enumerate(reader.flags)}
     stored = np.array([positions.get(name + QUALITY_SUFFIX, -1) for name in stream.names], int)
     flagged = np.flatnonzero(stored >= 0)
     times = np.array([0, reader.numbers - 1 if reader.numbers > 1 + channels else 0])
-    for group, rows in enumerate(reader.rows):
+    for group, rows in list(enumerate(reader.rows))[groups]:
         time, delivered = reader.columns(group, times)
         values = reader.columns(group, 1 + columns).T.copy()
         quality = np.zeros((rows, len(stream)), np.uint16)
@@ -206,7 +212,7 @@ def _read_by_index(
         yield Block(stream, time, values, quality, delivered)
 
 
-def _read_with_pyarrow(path: Path, stream: Stream) -> Iterator[Block]:
+def _read_with_pyarrow(path: Path, stream: Stream, groups: slice) -> Iterator[Block]:
     import pyarrow.parquet as pq
 
     with pq.ParquetFile(path) as file:
@@ -215,7 +221,7 @@ def _read_with_pyarrow(path: Path, stream: Stream) -> Iterator[Block]:
         flags = {i: name for i, name in flags.items() if name in present}
         late = "delivered" in present
         wanted = ["time", *stream.names, *flags.values(), *["delivered"] * late]
-        for group in range(file.num_row_groups):
+        for group in range(file.num_row_groups)[groups]:
             table = file.read_row_group(group, wanted, use_threads=False)
             arrays = [column.to_numpy() for column in table.columns]
             values = np.array(arrays[1 : 1 + len(stream)]).reshape(len(stream), len(table)).T.copy()

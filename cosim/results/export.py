@@ -55,7 +55,7 @@ class _Dataset:
     def __iter__(self) -> Iterator[Block]:
         stream = self.stream
         for number, folder, stage in self.parts:
-            labeller = _Labeller(Run(folder), stage)
+            labeller = Labeller(Run(folder), stage)
             for block in labeller.run.blocks(stage):
                 labels, attacked = labeller.labels(block)
                 values = np.column_stack(
@@ -65,7 +65,7 @@ class _Dataset:
                 yield stream.block(block.time, values, quality, delivered=block.delivered)
 
 
-class _Labeller:
+class Labeller:
     def __init__(self, run: Run, stage: str) -> None:
         self.run = run
         writer = stage.partition(".")[0]
@@ -77,7 +77,7 @@ class _Labeller:
             for name in reach
             for span in run.federates[name].get("attacks", [])
         ]
-        chain = _chain(run, stage)
+        chain = chain_of(run, stage)
         earlier = {name.partition(".")[0] for name in chain[1 : chain.index(stage) + 1]}
         self._direct = {
             name: _Rows(run.blocks(f"{name}.labels"))
@@ -104,7 +104,7 @@ class _Labeller:
 
     def _attacks_clock(self, attacker: str) -> bool:
         stream = self.run.federates[attacker]["intercepts"]
-        writer = stream and _chain(self.run, stream)[0].partition(".")[0]
+        writer = stream and chain_of(self.run, stream)[0].partition(".")[0]
         return bool(writer and self.run.federates[writer]["role"] == Role.TIMING)
 
 
@@ -124,21 +124,21 @@ class _Rows:
         return np.asarray((labels > 0) & (rows >= 0)[:, None])
 
 
-def _stage(run: Run, written: str) -> str:
+def stage_of(run: Run, written: str) -> str:
     """Read a stream's name as `inputs` does: its last stage, unless `@` names another."""
     stream, _, after = written.partition("@")
     if after:
         return f"{after}.{stream.partition('.')[2]}"
-    chain = _chain(run, stream)
+    chain = chain_of(run, stream)
     return chain[-1] if stream == chain[0] else stream
 
 
-def _chain(run: Run, stage: str) -> list[str]:
+def chain_of(run: Run, stage: str) -> list[str]:
     chains = (stages for facts in run.federates.values() for stages in facts["streams"].values())
     return next((stages for stages in chains if stage in stages), [stage])
 
 
-def _seen(run: Run) -> list[str]:
+def seen_streams(run: Run) -> list[str]:
     """Return the streams that detectors read or, with no detector, the last stage of each."""
     facts = run.federates.values()
     read = [
@@ -215,10 +215,10 @@ def _export_traffic(
         chains = frame_chains(run)
         if streams:
             known = {stage: chain[: i + 1] for chain in chains for i, stage in enumerate(chain)}
-            if stray := [written for written in streams if _stage(run, written) not in known]:
+            if stray := [written for written in streams if stage_of(run, written) not in known]:
                 message = f'no PMU frames "{stray[0]}" were kept.{suggest(stray[0], known)}'
                 raise InputError(Problem(message, "--stream"))
-            chains = [known[stage] for stage in dict.fromkeys(_stage(run, w) for w in streams)]
+            chains = [known[stage] for stage in dict.fromkeys(stage_of(run, w) for w in streams)]
         if chains:
             captures.append(Capture(run, chains))
             runs.append(_facts(run, [chain[-1] for chain in chains]))
@@ -244,13 +244,13 @@ def _use(runs: list[dict[str, Any]]) -> dict[str, Any]:
     return {"warning": NOT_FOR_TRAINING} if None in splits else {"splits": splits}
 
 
-def _split(run: Run) -> str | None:
+def split_of(run: Run) -> str | None:
     return run.summary.get("purpose", "").partition("dataset-")[2] or None
 
 
 def _facts(run: Run, stages: list[str]) -> dict[str, Any]:
     facts: dict[str, Any] = {key: run.summary[key] for key in ("seed", "status", "versions")}
-    facts |= {"split": _split(run), "drawn": run.summary.get("drawn", {})}
+    facts |= {"split": split_of(run), "drawn": run.summary.get("drawn", {})}
     scenario = (run.folder / "scenario.yaml").read_text("utf-8")
     return {"name": run.folder.name, **facts, "streams": stages, "scenario": scenario}
 
@@ -268,15 +268,15 @@ def _gather(
     unseen = set(streams)
     for folder in folders:
         run = Run(folder)
-        split = _split(run)
-        named = {written: _stage(run, written) for written in streams}
+        split = split_of(run)
+        named = {written: stage_of(run, written) for written in streams}
         unseen -= {written for written, stage in named.items() if stage in run.streams}
-        stages = [stage for stage in named.values() or _seen(run) if stage in run.streams]
+        stages = [stage for stage in named.values() or seen_streams(run) if stage in run.streams]
         own_meta = {}
         for stage in stages:
-            source, name = run.describe(stage), _chain(run, stage)[0]
+            source, name = run.describe(stage), chain_of(run, stage)[0]
             # Two stages of one stream in the same run are two datasets.
-            rank = [other for other in stages if _chain(run, other)[0] == name].index(stage)
+            rank = [other for other in stages if chain_of(run, other)[0] == name].index(stage)
             key = (name, split, rank, tuple(source.names), len(runs) * separate)
             if key not in datasets:
                 taken = sum(other[:2] == key[:2] for other in datasets)
