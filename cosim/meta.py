@@ -55,6 +55,8 @@ class MeasurementMeta(TypedDict, total=False):
     """The same for a current phasor."""
     frequency_noise: float
     """The standard deviation of a frequency, in Hz."""
+    frequency_step: float
+    """Its resolution, in Hz. It is absent if the frequency is not rounded."""
     power_noise: float
     """The standard deviation of a bus meter's or an RTU's power, in pu."""
     accuracy_class: float

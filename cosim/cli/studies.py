@@ -57,11 +57,29 @@ def batch(
     if len(points.rows) <= 12:
         show_table(points)
     show_table(study_page.leaderboard(scores, brief=True))
+    for remark in study_page.conditions(scores):
+        say(remark)
     show_table(study_page.failures(scores))
     say(study_page.verdict(scores)[0], "bold")
     say(f"Report: {scores.store.folder / 'report.html'}")
     if scores.rows and not any(row.cells["status"] in WHOLE for row in scores.rows):
         raise typer.Exit(FAILED)
+
+
+@app.command()
+def compare(
+    results: Annotated[
+        list[Path], typer.Argument(metavar="RESULT...", help="A study's folder or its result.json.")
+    ],
+) -> None:
+    """Check the results of a study, and rank the detectors of several in one table."""
+    from cosim.report.study_comparison import comparison
+    from cosim.study.analysis import result_file
+
+    table, remarks = comparison({str(path): result_file.read(path) for path in results})
+    show_table(table)
+    for remark in remarks:
+        say(remark)
 
 
 @app.command()

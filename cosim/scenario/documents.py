@@ -33,9 +33,11 @@ class Document:
 
     def problem(self, path: KeyPath, message: str) -> Problem:
         """Describe a problem at a key, or at the nearest enclosing key that was written."""
+        return Problem(message, *self.place(path), path)
+
+    def place(self, path: KeyPath) -> Place:
         known = next((path[:n] for n in range(len(path), 0, -1) if path[:n] in self.places), ())
-        file, line = self.places.get(known, ("", None))
-        return Problem(message, file, line, path)
+        return self.places.get(known, ("", None))
 
     def copy(self) -> "Document":
         return Document(_copied(self.data), dict(self.places), list(self.problems))
@@ -51,8 +53,8 @@ class Document:
 
     def placed_part(self, *path: str | int) -> "Document":
         """Return a part that has a place. One given in Python takes that of what encloses it."""
-        part, place = self.part(path), self.problem(path, "")
-        part.places.setdefault((), (place.file, place.line))
+        part = self.part(path)
+        part.places.setdefault((), self.place(path))
         return part
 
     def put(self, path: KeyPath, value: "Document") -> None:

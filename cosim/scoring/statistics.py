@@ -223,3 +223,17 @@ def threshold_for(peaks: Sequence[Array], hours: float, wanted: float, per: str)
     # A fresh value exceeds the k-th of n with probability (n + 1 - k) / (n + 1).
     rank = math.ceil((len(values) + 1) * (1 - wanted) - 1e-9)
     return float(values[min(rank, len(values)) - 1])
+
+
+def alarms_allowed(hours: float, per_day: float) -> int:
+    """Return how many alarms so many clean hours may have, or -1 if they cannot show this rate.
+
+    A threshold that k of them pass is passed by fresh data about k + 1 times in as many hours.
+    """
+    return math.floor(per_day * hours / 24 + 1e-9) - 1
+
+
+def daily_threshold(peaks: Sequence[Array], hours: float, per_day: float) -> float | None:
+    """Return the threshold for so many false alarms a day, if these clean runs can give one."""
+    allowed = alarms_allowed(hours, per_day)
+    return threshold_for(peaks, hours, (allowed + 0.5) / hours, "hour") if allowed >= 0 else None

@@ -1,11 +1,13 @@
 """Runs a study: training, then calibration, then the runs that are scored, and its dataset."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from cosim.runtime.progress import Progress
-from cosim.study import tuning
+from cosim.scenario import registry
+from cosim.study import marking, tuning
+from cosim.study.analysis import result_file
 from cosim.study.analysis.tables import Scores
 from cosim.study.design.expansion import StudyDesign, is_among
 from cosim.study.design.points import Point
@@ -46,6 +48,7 @@ def run_study(
             _Phases(checked, folder, cache, progress).run()
         scores = Scores(folder)
         scores.write(folder.folder)
+        result_file.write(scores)
     return scores
 
 
@@ -78,12 +81,16 @@ class _Phases:
             cache.arrange(self._calibration)
             cache.complete(self._calibration, "Calibration runs")
             thresholds = tuning.calibrate(self._design, self._store, self._calibration)
-        runs = self._twins + self._scored
+        # Runs that share their grid come in a row, so that a worker simulates it once.
+        order = {seed: position for position, seed in enumerate(self._study.seeds)}
+        runs = sorted(self._twins + self._scored, key=lambda s: (order[s.seed], s.point.clean))
         cache.arrange(runs + self._dataset, lambda: self._save_index(thresholds))
         self._save_causality()
         cache.complete(runs, "Runs", self._added)
         cache.complete(self._dataset, "Dataset runs")
         cache.tidy()
+        if self._study.assess:
+            marking.mark(self._store, self._scored, self._progress)
         for key, words in (
             ("peeks", "looks ahead"),
             ("unchecked", "was not tested for looking ahead"),
@@ -92,58 +99,66 @@ class _Phases:
                 self._progress.announce(f'"{detector}" {words}. {sentence}')
 
     def _training_runs(self) -> list[RunSpec]:
-        wanted = self._study.training
         return [
             RunSpec(training_name(number, seed), point, seed, "training")
             for number, point in enumerate(self._points)
-            if wanted and point.untrained and _is_pooled(point, wanted.cases)
-            for seed in wanted.seeds
+            if point.untrained
+            for seed in self._design.training_seeds(number)
         ]
 
     def _calibration_runs(self) -> list[RunSpec]:
         wanted = self._study.calibration
         if wanted is None:
             return []
-        distinct = {p.clean: p for p in self._points if _is_pooled(p, wanted.cases)}
+        distinct: dict[int, Point] = {}
+        for point in (point for point in self._points if _is_pooled(point, wanted.cases)):
+            distinct.setdefault(point.clean, point)
         specs = []
         for turn, point in enumerate(distinct.values()):
             # Pooled runs must be independent, so each seed goes to one case alone.
             dealt = wanted.seeds[turn :: len(distinct)] if wanted.cases else wanted.seeds
-            specs += self._clean_runs([point], dealt, "calibration")
+            specs += [
+                RunSpec(clean_name(point.clean, seed), point, seed, "calibration", clean=True)
+                for seed in dealt
+            ]
         return specs
 
     def _scored_runs(self) -> list[RunSpec]:
-        """A detector gets every probe in its first run, and in a few more the one at its alarm."""
+        """A detector gets every probe in its first run. A user's gets one in some more."""
         specs, met = [], set()
         for position, seed in enumerate(self._study.seeds):
             for number, point in enumerate(self._points):
                 probes = {}
                 for name in point.reads if position < _CHECKED_SEEDS else ():
                     detector = (name, point.definition[f"federates.{name}"])
-                    probes[name] = 1 if detector in met else causality.ALL_PROBES
+                    if detector not in met:
+                        probes[name] = causality.ALL_PROBES
+                    elif not self._is_tested(point, name):
+                        probes[name] = 1
                     met.add(detector)
                 specs.append(RunSpec(run_name(number, seed), point, seed, probes=probes))
         return specs
+
+    def _is_tested(self, point: Point, detector: str) -> bool:
+        """Say whether it is a bundled detector, whose causality our own tests have shown."""
+        entry = registry.registered().get(point.scenario["federates"][detector]["use"])
+        return bool(entry and entry.value.startswith("federates."))
 
     def _dataset_runs(self) -> list[RunSpec]:
         specs = []
         for split, seeds in self._study.dataset.seeds().items() if self._study.dataset else ():
             purpose = f"dataset-{split}"
-            specs += self._twins_of(seeds, purpose)
+            specs += [] if self._design.pools_dataset else self._twins_of(seeds, purpose)
             for number, point in enumerate(self._points):
-                specs += [RunSpec(f"dataset{number}-seed{s}", point, s, purpose) for s in seeds]
+                own = self._design.dataset_seeds(number)[split]
+                specs += [RunSpec(f"dataset{number}-seed{s}", point, s, purpose) for s in own]
         return specs
 
     def _twins_of(self, seeds: Sequence[int], purpose: str) -> list[RunSpec]:
         attacked = [point for point in self._points if point.attackers and self._study.twins]
-        return self._clean_runs(attacked, seeds, purpose)
-
-    def _clean_runs(
-        self, points: Iterable[Point], seeds: Sequence[int], purpose: str
-    ) -> list[RunSpec]:
         return [
             RunSpec(clean_name(clean, seed), self._first[clean], seed, purpose, clean=True)
-            for clean in dict.fromkeys(point.clean for point in points)
+            for clean in dict.fromkeys(point.clean for point in attacked)
             for seed in seeds
         ]
 
@@ -161,6 +176,10 @@ class _Phases:
             "seeds": study.seeds,
             "twins": study.twins,
             "match_alarms": study.match_alarms,
+            "assess": study.assess,
+            "stock": self._design.is_stock,
+            "detectors": self._design.detector_hashes(),
+            "design": self._design.design_hash(),
             "sweep": list(study.sweep),
             "draw": self._design.units(),
             "calibration": study.calibration and study.calibration.model_dump(),
@@ -172,6 +191,7 @@ class _Phases:
                     "grace_s": point.scenario["grace"],
                     "recorded": point.attacks_a_recording,
                     "units": self._design.units(point),
+                    "daily_thresholds": point.daily_thresholds,
                 }
                 for point in self._points
             ],

@@ -14,6 +14,7 @@ from cosim.runtime.progress import Progress
 from cosim.scenario import documents
 from cosim.scenario.plan import Plan
 from cosim.scoring import statistics
+from cosim.streams import Array
 from cosim.study.design.expansion import StudyDesign
 from cosim.study.design.points import Point, hashed
 from cosim.study.digest import Digest
@@ -30,8 +31,9 @@ def train(design: StudyDesign, store: Store, runs: Sequence[RunSpec], progress: 
     for path in sorted(folder.glob("[!.]*.npz")):
         with suppress(SettingError):
             stored[learning.read_about(path).get("recipe", "")] = path.read_bytes()
-    # Cases with different scenarios may have different channels, so they never share a model.
+    # Cases with different scenarios may have different channels, so they share no model unasked.
     groups = _groups(design, runs, lambda point: point.source if wanted.cases else point.clean)
+    groups = [(design.points, list(runs))] if wanted.pooled else groups
     for number, (points, specs) in enumerate(groups):
         suffix = f"-{number}" if len(groups) > 1 else ""
         learners = {detector: point for point in points[::-1] for detector in point.untrained}
@@ -81,10 +83,19 @@ def _fit(
     seeds = sorted({run.seed for run in runs})
     about = {"study": design.name, "runs": len(parts), "seeds": seeds, "recipe": fingerprint}
     try:
-        examples = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        examples = {key: _joined(key, [part[key] for part in parts]) for key in parts[0]}
         learning.write_model(path, type(learner).__name__, learner.fit(examples), about)
     except Exception as error:
         raise RunError(f'training "{detector}" failed: {explain(error)}', store.folder) from error
+
+
+def _joined(key: str, parts: Sequence[Array]) -> Array:
+    if len(shapes := sorted({part.shape[1:] for part in parts})) > 1:
+        raise ValueError(
+            f'an example of "{key}" has the shape {shapes[0]} in one run and {shapes[1]} in '
+            "another. To learn from several grids, make an example of each target."
+        )
+    return np.concatenate(parts)
 
 
 def calibrate(
@@ -108,9 +119,11 @@ def calibrate(
                 message = f'too little clean data to calibrate "{detector}". Add seeds.'
                 raise RunError(message, store.folder)
             found[detector] = statistics.threshold_for(usable, hours, rate, wanted.per)
-            for point in points:
-                if detector in point.detectors:
-                    point.found.setdefault(detector, {})["threshold"] = found[detector]
+            daily = statistics.daily_threshold(usable, hours, wanted.per_day or 0.0)
+            for point in (point for point in points if detector in point.detectors):
+                point.found.setdefault(detector, {})["threshold"] = found[detector]
+                point.daily_thresholds |= {} if daily is None else {detector: daily}
+            store.index["calibration_hours"] = hours
     return thresholds
 
 

@@ -13,6 +13,7 @@ from cosim.meta import Meta
 from cosim.streams import TIME_TOLERANCE, wrap_angle
 from federates.attack.base import Alteration, Attack, Commanding, Orders, Site, sparing
 from federates.attack.choice import AnyAttack, is_bundled
+from federates.attack.concealment import concealed
 from federates.attack.footprint import traced
 from federates.attack.on_network import Passage, Schedule, scheduled
 from federates.communication.interference import Interference
@@ -31,6 +32,14 @@ class Attacker(Federate):
 
     class Settings(Federate.Settings):
         attacks: list[AnyAttack] = Field([], description="What it does")
+        conceal: bool | None = Field(
+            None,
+            description="Keep the instrument's noise, rounding, scans and dead bands, and let a "
+            "PMU's frequency follow its false angle",
+        )
+        campaign: str | None = Field(
+            None, description="Any name. Attacks that share it and their `start` are scored as one"
+        )
 
     settings: Settings
     stream = Input(
@@ -45,6 +54,8 @@ class Attacker(Federate):
         self._interference: list[Interference] = []
         self._passages: list[tuple[int, Passage]] = []
         entries = self.summary.setdefault("attack_entries", [])
+        if self.settings.campaign:
+            self.summary["campaign"] = self.settings.campaign
         for position, attack in enumerate(self.settings.attacks):
             with self.checking(f"attacks[{position}]"):
                 kind = getattr(attack, "kind", "").rpartition(":")[2]
@@ -102,7 +113,10 @@ class Attacker(Federate):
         alter = attack.prepare(site)
         if not is_bundled(attack):
             alter = _in_place(alter)
-            # It may reach beyond its target, as a = H c does.
+        if self.settings.conceal:
+            alter = concealed(alter, site, attack.replaces_noise())
+        if self.settings.conceal or not is_bundled(attack):
+            # It may reach beyond its channels, as a = H c does.
             site = replace(site, columns=np.arange(len(self.stream)))
         if routers := _routers(attack):
             passage = Passage(self.network, routers)

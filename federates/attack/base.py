@@ -16,7 +16,7 @@ from cosim.units import Quantity
 from federates.communication.interference import Interference
 from federates.names import Name, find_target
 
-_STATUSES = ("closed", "tap", "shunt")
+STATUSES = ("closed", "tap", "shunt")
 # Alters a block in place. It gets every block, also before and after the attack.
 Alteration = Callable[[Block], None]
 
@@ -101,6 +101,10 @@ class Attack(Model):
         """Return what sets it apart from others of its kind, for reports."""
         return in_words(self, {"kind", *Attack.model_fields} - {"channels"})
 
+    def replaces_noise(self) -> bool:
+        """Say whether it overwrites or scales values, so that `conceal` must renew their noise."""
+        return False
+
     def active(self, time: Array) -> Array:
         """Return the rows whose time lies in the attack."""
         elapsed = time - self.start + TIME_TOLERANCE
@@ -141,7 +145,7 @@ class Attack(Model):
     def _default_columns(self, quantities: Mapping[int, str]) -> set[int]:
         wanted = self.default_quantities
         if wanted is None:
-            return {i for i, name in quantities.items() if name not in _STATUSES} or set(quantities)
+            return {i for i, name in quantities.items() if name not in STATUSES} or set(quantities)
         if chosen := {i for i, name in quantities.items() if name in wanted}:
             return chosen
         raise SettingError("target", f"this attack needs a channel of {' or '.join(wanted)}.")

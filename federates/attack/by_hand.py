@@ -27,7 +27,7 @@ _ON_AREAS = ("coordinated-ramp", "negative-compensation")
 _ON_NODES = ("flood", "cut", "router")
 _ON_LINES = ("stealth", "false-status")
 # These keep what they have reached once their `duration` is over.
-_HOLDING = ("time-shift", "coordinated-shift")
+_HOLDING = ("time-shift", "hide-shift", "coordinated-shift")
 _COMMANDER = "commander"
 
 
@@ -53,7 +53,12 @@ class Attacks:
                 yield Action(f"Attack {grid}.commands", kind, _KINDS[kind], edit, fixed, preset)
         for name, federate in plan.federates.items():
             if isinstance(federate, CommunicationNetwork):
-                nodes = Topology.of(federate.monitor).nodes
+                topology = Topology.of(federate.monitor)
+                nodes = topology.nodes
+                for link in (link for link in topology.links if link.name == part):
+                    edit, fixed = partial(_commanding, plan, name, "cut"), (*_FIXED, "channels")
+                    preset = {"target": ", ".join(link.ends)}
+                    yield Action(f"Attack {name}", "cut", _KINDS["cut"], edit, fixed, preset)
                 for kind in _ON_NODES if part in nodes else ():
                     edit, fixed = partial(_commanding, plan, name, kind), (*_FIXED, "channels")
                     preset = {"target": part}
@@ -68,11 +73,26 @@ class Attacks:
                 path = ("federates", name, "attacks", position)
                 kind = getattr(attack, "kind", "").rpartition(":")[2]
                 text = f"{name}: {kind} on {', '.join(attack.target)}"
+                text += f" ({size})" if (size := attack.size_in_words()) else ""
                 if attack.cut_off is not None:
                     text += f", cut off at {attack.cut_off:g} s"
-                part = next((bus_name(t) if t.isdecimal() else t for t in attack.target), None)
+                part = _part(plan, attack, kind)
                 stop = partial(_cut_off, path) if _lasts(attack, kind, now) else None
                 yield Item(path, text, attack.start, part, is_attack=True, stop=stop)
+
+
+def _part(plan: Plan, attack: Attack, kind: str) -> str | None:
+    """Return the part at which an attack is best watched: its line, or else its first target."""
+    names = [bus_name(target) if target.isdecimal() else target for target in attack.target]
+    on_a_bus = kind == "stealth" and not {
+        getattr(attack, k, None) for k in ("flow", "flow_limit")
+    } - {None}
+    grid = plan.context.grid
+    if kind in _ON_LINES and not on_a_bus and grid:
+        for branch in grid.meta.get("network", {}).get("branches", []):
+            if {branch["from_bus"], branch["to_bus"]} == set(names[:2]):
+                return str(branch["name"])
+    return next(iter(names), None)
 
 
 def _streams(plan: Plan) -> dict[str, str | None]:

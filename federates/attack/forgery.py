@@ -11,6 +11,7 @@ from cosim import Block, SettingError, Stream
 from cosim.streams import TIME_TOLERANCE, Array
 from federates.measurement.breakers import ReportedBreakers
 from federates.measurement.meters import Meters
+from federates.measurement.positions import ReportedPositions
 from grids.network import Network
 from grids.network.least_squares import StateEstimator, WeightedLeastSquares
 from grids.network.quantities import Quantities
@@ -50,6 +51,8 @@ class Forger:
         self._stream = stream
         self._breakers = ReportedBreakers(stream, breaker_names(network))
         self._estimator = StateEstimator(self.model, meters.readings)
+        self._reported = ReportedPositions(stream, network)
+        self._taps = np.zeros(len(self._reported.lines))
         self._tick, self._change, self._seen = -1, np.zeros(len(meters)), np.zeros(len(meters))
         self._voltages = meters.is_voltage[meters.is_phasor][: meters.is_phasor.sum() // 2]
 
@@ -165,7 +168,11 @@ class Forger:
         meters, estimator = self.meters, self._estimator
         readings, reported = meters.read(block), self._breakers.closed(block)
         changes, linear = np.zeros(readings.shape), meters.is_phasor.all()
+        taps = np.nan_to_num(self._reported.at(block, block.delivered)[:, : len(self._taps)])
         for row, share in zip(rows.tolist(), shares.tolist(), strict=True):
+            if (taps[row] != self._taps).any():
+                self._taps = taps[row]
+                self.model.use(self._reported.network(self._taps).admittances)
             tick = int(block.time[row] / _REFRESH + TIME_TOLERANCE)
             moved = estimator.switch(reported[row])
             if (moved or tick != self._tick or not linear) and np.isfinite(readings[row]).any():

@@ -152,5 +152,5 @@ def _entry(change: Change, name: str) -> dict[str, Any]:
         "target": bus,
         "action": "error",
         "cause": change.cause,
-        "text": f"the error of {what} at {bus} {moves} by {size}",
+        "text": f"The error of {what} at {bus} {moves} by {size}.",
     } | ({"until": change.start + change.over} if change.over else {})

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ DAY = 86400.0  # s
 
 
 class Outage(Model):
-    """A time for which an instrument gives nothing."""
+    """A time for which an instrument is out of order."""
 
     bus: Name = Field(description="Where it is")
     duration: Seconds = Field(60.0, gt=0, description="Until it is back")
@@ -33,18 +33,6 @@ def arrivals(random: np.random.Generator, per_day: float, duration: float) -> It
     time = 0.0
     while per_day and (time := time + random.exponential(DAY / per_day)) <= duration:
         yield time
-
-
-class Logbook:
-    """Adds operations to a federate's summary, each in the exchange in which it happens."""
-
-    def __init__(self, federate: Federate, entries: Sequence[dict[str, Any]]) -> None:
-        self._summary = federate.summary
-        self._coming = sorted(entries, key=lambda entry: -entry["time"])
-
-    def write_until(self, time: float) -> None:
-        while self._coming and self._coming[-1]["time"] <= time + TIME_TOLERANCE:
-            self._summary.setdefault("operations", []).append(self._coming.pop())
 
 
 def stated_outage(stream: Stream, at: float, outage: Outage, noun: str) -> Span:
@@ -66,6 +54,25 @@ def drawn_outages(
     return spans
 
 
+class Stuck:
+    """Meters that go on sending their last readings, with good flags and fresh time stamps."""
+
+    def __init__(self, spans: Sequence[Span], stream: Stream, noun: str) -> None:
+        self._spans = Outages(spans, stream.targets, "stuck", f"the {noun} at {{}} is stuck")
+        self.entries, self._owners = self._spans.entries, stream.owners
+        self._last = np.full(len(stream), np.nan)
+
+    def hold(self, time: Array, values: Array) -> Array:
+        """Return the rows as they are sent. Give it all of them, in order."""
+        if not (self.entries and len(time)):
+            return values
+        fresh = ~self._spans.mask(time)[:, self._owners]
+        rows = np.maximum.accumulate(np.arange(1, len(time) + 1)[:, None] * fresh, axis=0)
+        sent = np.take_along_axis(np.vstack([self._last, values]), rows, axis=0)
+        self._last = sent[-1]
+        return sent
+
+
 class Outages:
     """`entries` are for a `Logbook`. They have this `action`, and `text` with the target put in."""
 
@@ -76,7 +83,7 @@ class Outages:
         self._table = np.array([span[:3] for span in spans], dtype=float).reshape(-1, 3)
         self.entries = [
             {"time": start, "until": end, "target": targets[column], "action": action, "cause": why}
-            | {"text": text.format(targets[column])}
+            | {"text": text[0].upper() + text[1:].format(targets[column]) + "."}
             for start, end, column, why in spans
         ]
 

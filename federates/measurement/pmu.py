@@ -120,6 +120,7 @@ class Pmu(Federate):
         tables = [np.abs(voltage), np.angle(voltage), freq, rocof]
         tables += [np.abs(current), np.angle(current), frames.closed]
         values = np.concatenate(tables, axis=1).take(self._order, axis=1)
+        values = self._events.stuck.hold(frames.time, values)
         flagged, missing = np.count_nonzero(frames.flags), np.isnan(values)
         quality = frames.flags.take(self._channel_pmus, axis=1) if flagged else 0
         omitted = self._errors.omitted(len(values)) | self._events.restarts.mask(frames.time)

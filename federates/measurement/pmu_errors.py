@@ -37,7 +37,7 @@ class ErrorLevels:
     gaps: float = 0.0
 
 
-# `field` follows a recording from ISO New England; docs/field.md sets the two side by side.
+# `field` follows a recording from ISO New England, of 35 channels for 180 s.
 PRESETS = {
     "ideal": ErrorLevels(),
     "field": ErrorLevels(
@@ -161,7 +161,7 @@ class PmuErrors:
             UNIFORM_DEVIATION * levels.frequency_step / 2,
             UNIFORM_DEVIATION * levels.frequency_offset,
         )
-        return {
+        sheet: Meta = {
             "voltage_noise": self._share * levels.voltage_noise,
             "current_noise": self._share * levels.current_noise,
             "frequency_noise": frequency_noise,
@@ -169,6 +169,9 @@ class PmuErrors:
             "noise_memory": memory,
             "longest_glitch": LONGEST_GLITCH if levels.glitches else 0.0,
         }
+        if levels.frequency_step:
+            sheet["frequency_step"] = levels.frequency_step
+        return sheet
 
     def sense(self, voltage: Array, current: Array, earlier: bool = False) -> tuple[Array, Array]:
         """Return the phasors behind the instrument transformers, with noise.

@@ -19,17 +19,25 @@ from cosim import (
     Stream,
 )
 from cosim.meta import Meta, selected
-from cosim.settings import OneOrMore
+from cosim.settings import Model, OneOrMore
 from cosim.streams import TIME_TOLERANCE, Array
 from cosim.units import Fraction
+from federates.logbook import Logbook
 from federates.measurement.drift import ChangingErrors, DriftSettings
 from federates.measurement.instruments import WORST_CLASS, ErrorLimits
-from federates.measurement.outages import Logbook
+from federates.measurement.outages import Outage, Stuck, stated_outage
 from federates.names import Name, find_bus, network_of
 
 # What `errors: field` means for each setting that is left out. With `ideal`, each is zero.
 _FIELD = {"accuracy_class": 0.5, "voltage_band": 1e-3, "power_band": 5e-3, "failed_scans": 0.005}
 _UNREPORTED = "a tap or a shunt has moved. To report it, set `positions: true`."
+
+
+class RtuEvent(Model):
+    """Something that happens to an RTU."""
+
+    at: Seconds = Field(ge=0, description="When it happens")
+    stuck: Outage = Field(description="It repeats its last readings for a while")
 
 
 class Rtu(Federate):
@@ -82,6 +90,7 @@ class Rtu(Federate):
             description="Whether they report taps and shunts; if left out, where the grid's own "
             "voltage controls move any",
         )
+        events: list[RtuEvent] = Field([], description="Mishaps at stated times")
 
     settings: Settings
     buses = Input("True bus voltages", group="grid")
@@ -105,6 +114,12 @@ class Rtu(Federate):
             for key, usual in _FIELD.items()
         }
         self._describe()
+        spans = []
+        for position, event in enumerate(settings.events):
+            with self.checking(f"events[{position}].stuck"):
+                spans.append(stated_outage(self.scans, event.at, event.stuck, "RTU"))
+        self._stuck = Stuck(spans, self.scans, "RTU")
+        self._logbook = Logbook(self, self._changes.entries + self._stuck.entries)
         count, random = len(self._stations), self.random("scan times")
         self._periods = random.uniform(min(settings.scan), max(settings.scan), count)
         self._phases = self._periods * random.random(count)
@@ -146,7 +161,7 @@ class Rtu(Federate):
         self._recent = [block.rows(slice(first, None)) for block in truth]
         last = max(int(np.searchsorted(self._moves.time, since - max(self.settings.scan))) - 1, 0)
         self._moves = self._moves.rows(slice(last, None))
-        flags = invalid * Quality.INVALID.value
+        values, flags = self._stuck.hold(times, values), invalid * Quality.INVALID.value
         return self.scans.block(times, values, flags, missing=np.isnan(values))
 
     def _take_moves(self, positions: Block) -> None:
@@ -227,7 +242,6 @@ class Rtu(Federate):
         self._changes = ChangingErrors(
             self, [*self._stations, *injections, *metered[len(position) :]], limits
         )
-        self._logbook = Logbook(self, self._changes.entries)
         reported = self._describe_positions(position)
         self._bands = np.append(self._bands, np.zeros(len(reported)))
         meta: Meta = {

@@ -28,12 +28,15 @@ SOURCES = {
     "setpoints": "agc.setpoints",
     "breakers": "grid.breakers",
     "alarms": "pmu-residual.alarms",
+    "members": "pmu-residual.scores",
 }
 # Spans are cut to this many seconds, so that each detector has an opinion well before `LATER`.
-SHORTENED = {"warm_up": 5, "window": 4, "history": 4}
+SHORTENED = {"warm_up": 5, "window": 4, "history": 4, "span": 2}
 SETTINGS = {
     "agc-lstm": {"epochs": 1, "window": 0.5},
     "load-shift": {"wander": 0},
+    "pmu-transients": {"period": 2},
+    "residual-shift": {"period": 3, "memory": 6, "confirm": 1},
     "prony": {"pmu": 7, "order": 8},
     "wls-estimator": {"rate": 0.12},
 }
@@ -41,11 +44,20 @@ SETTINGS = {
 NOT_BEHIND_A_LINK = {"external-detector", "modes", "vector-error"}
 # This one needs a grid with inverters, and has the last test to itself.
 NOT_BEHIND_A_LINK |= {"settings-audit"}
+# And this one a model from a dataset; test_windows.py holds its scores to that dataset's windows.
+NOT_BEHIND_A_LINK |= {"window-model"}
 SUBJECTS = {
     name: cls
     for name, cls in registry.installed_federates().items()
     if cls.role in ("detection", "estimation") and name not in NOT_BEHIND_A_LINK
     if name != "agc-lstm" or find_spec("jax")
+}
+
+# A method that has a second variant is tried in both.
+SUBJECTS |= {
+    f"{name}-network": cls
+    for name, cls in SUBJECTS.items()
+    if getattr(cls.Settings.model_fields.get("variant"), "default", None) == "paper"
 }
 
 
@@ -61,7 +73,9 @@ def entry(name):
         if key in fields and isinstance(fields[key].default, float) and fields[key].default > most
     }
     inputs = {key: SOURCES[key] for key in ports if key in SOURCES}
-    return {"use": name, "inputs": inputs} | spans | SETTINGS.get(name, {})
+    use = name if name in registry.installed_federates() else name.removesuffix("-network")
+    variant = {"variant": "network"} if use != name else {}
+    return {"use": use, "inputs": inputs} | variant | spans | SETTINGS.get(name, {})
 
 
 def world(later):
@@ -108,7 +122,9 @@ def world(later):
     for stream, attacks in attacked.items():
         name = f"{stream.partition('.')[2]}-attacker"
         federates[name] = {"use": "attacker", "intercept": stream, "attacks": attacks}
-    for stream in sorted(set(SOURCES.values()) - {SOURCES["alarms"], SOURCES["breakers"]}):
+    for stream in sorted(
+        set(SOURCES.values()) - {SOURCES[k] for k in ("alarms", "members", "breakers")}
+    ):
         link = {"latency": 0.03, "jitter": 0.05, "loss": 0.01, "burst_loss": 0.01}
         federates[f"{stream.partition('.')[2]}-link"] = {"use": "link", "intercept": stream} | link
     return federates

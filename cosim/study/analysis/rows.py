@@ -37,6 +37,11 @@ class Row:
     impact: dict[str, float] = field(default_factory=dict)
     # Whether an earlier version kept too few samples for its impact to be exact.
     thinned: bool = False
+    # False if the study has found that no detector could see its attacks.
+    visible: bool = True
+    # By detector: which attacks it finds at its threshold for the daily rate, and its CPU time.
+    daily: dict[str, list[bool]] = field(default_factory=dict)
+    cpu_s: dict[str, float] = field(default_factory=dict)
 
 
 def read_row(store: Store, number: int, seed: int, name: str, twin: str) -> Row:
@@ -59,6 +64,9 @@ def read_row(store: Store, number: int, seed: int, name: str, twin: str) -> Row:
     attackers = [facts for facts in run.federates.values() if facts.get("role") == Role.ATTACK]
     row.harmless = not row.attacks and all(facts.get("attack_entries") == [] for facts in attackers)
     cells["attacks"] = len(row.attacks)
+    if store.index.get("assess") and row.attacks:
+        marks = store.index.get("visible", {})
+        cells["visible"] = row.visible = marks.get(outcome["recipe"]["simulation"], True)
     digest, twin_digest = _digests(store, row)
     _add_impact(row, digest, twin_digest)
     twin_run = Run(store.run_folder(twin)) if twinned else None
@@ -68,6 +76,12 @@ def read_row(store: Store, number: int, seed: int, name: str, twin: str) -> Row:
         threshold = 0.5 if threshold is None else threshold
         found = detections(run, detector, row.attacks, scorer.targets, twin_run)
         verdict = row.verdicts[detector] = scorer.verdicts(threshold, clean["simulated_s"], found)
+        if (daily := point.get("daily_thresholds", {}).get(detector)) is not None:
+            row.daily[detector] = [delay is not None for delay in scorer.delays(daily)]
+        # One that reads other detectors cannot do without their time.
+        if detector in (times := outcome.get("cpu_s", {})):
+            needed = {detector, *run.federates[detector]["upstream"]}
+            row.cpu_s[detector] = sum(times.get(name, 0.0) for name in needed)
         overall = verdict.overall()
         scores = (asdict(overall) if overall else dict.fromkeys(VERDICT_COLUMNS)) | {
             "threshold": threshold,

@@ -21,12 +21,17 @@ _COMPARED = ("detected", "auc", "false_alarms_per_run")
 _FALSE_ALARM_COLUMNS = ("run", "seed", "detector", "target", "start", "end", "during")
 
 
-def per_attack(rows: Iterable[Row], detector: str, key: str) -> tuple[list[Any], list[int]]:
-    """Return one figure of each attack in these runs, where it is known, and the runs' seeds."""
+def per_attack(
+    rows: Iterable[Row], detector: str, key: str, visible: bool = True
+) -> tuple[list[Any], list[int]]:
+    """Return one figure of each attack in these runs, where it is known, and the runs' seeds.
+
+    The attacks that no detector could see are left out, or without `visible` taken alone.
+    """
     pairs = [
         (value, row.seed)
         for row in rows
-        if detector in row.verdicts
+        if detector in row.verdicts and row.visible == visible
         for outcome in row.verdicts[detector].attacks
         if (value := getattr(outcome, key)) is not None
     ]
@@ -78,8 +83,31 @@ class Scores:
                 ),
                 "twin_auc": statistics.area_under_curve(*_separation(detector, rows, [])),
                 "false_alarms_per_day": Estimate(*(x and 24 * x for x in hourly)),
-            }
+            } | self._optional(detector, rows)
         return self._estimates[detector, point]
+
+    def _optional(self, detector: str, rows: Sequence[Row]) -> dict[str, Estimate]:
+        """Return the figures that only a study with `per_day` or `assess` has."""
+        found = {}
+        if (self.index["calibration"] or {}).get("per_day"):
+            daily = [(hit, r.seed) for r in rows if r.visible for hit in r.daily.get(detector, ())]
+            hits, seeds = [hit for hit, _ in daily], [seed for _, seed in daily]
+            found["detected_at_daily_rate"] = statistics.proportion(hits, seeds)
+        if self.index.get("assess"):
+            apart = per_attack(rows, detector, "detected", visible=False)
+            found["detected_invisible"] = statistics.proportion(*apart)
+        return found
+
+    def cpu_per_hour(self, detector: str) -> float | None:
+        """Return the CPU seconds that a detector takes for an hour of data."""
+        rows = [row for row in self.rows if detector in row.cpu_s]
+        hours = sum(row.cells["simulated_s"] for row in rows) / 3600
+        return sum(row.cpu_s[detector] for row in rows) / hours if hours else None
+
+    def clean_hours(self) -> float:
+        """Return the time over which false alarms are counted."""
+        clean = _distinct_references([row for row in self.rows if row.verdicts])
+        return sum(max(one.false.hours for one in row.verdicts.values()) for row in clean)
 
     def difference(self, first: str, second: str, point: int | None = None) -> dict[str, Estimate]:
         """Return the first detector's figures less the second's, over the runs that both are in."""
@@ -116,7 +144,11 @@ class Scores:
         return _separation(detector, self._scored(point, detector), harmless)
 
     def delay_curves(self) -> dict[str, list[tuple[float, float, float]]]:
-        """Return each detector's false alarms, detection rate and median delay by threshold."""
+        """Return each detector's false alarms, detection rate and median delay by threshold.
+
+        The delay is over the same attacks throughout: those found at the strictest threshold that
+        finds any. A looser one adds the hard attacks, and would seem to be slower.
+        """
         thresholds, rates = {}, {}
         for name in self.detectors:
             clean = _distinct_references(self._scored(None, name))
@@ -125,15 +157,18 @@ class Scores:
             thresholds[name] = np.unique(levels)[::-1]
             rates[name] = [float((peaks > level).mean()) for level in thresholds[name]]
         delays: dict[str, list[tuple[float | None, ...]]] = {name: [] for name in self.detectors}
-        for row in (row for row in self.rows if row.attacks):
+        for row in (row for row in self.rows if row.attacks and row.visible):
             for name, scorer in scorers(self.store, row):
                 delays[name] += zip(*map(scorer.delays, thresholds[name]), strict=True)
         curves: dict[str, list[tuple[float, float, float]]] = {}
         for name, table in delays.items():
-            for rate, column in zip(rates[name], np.array(table, dtype=float).T, strict=False):
-                found = column[~np.isnan(column)]
-                if len(found):
-                    entry = (rate, len(found) / len(column), float(np.median(found)))
+            columns = np.array(table, dtype=float).T
+            same = next((found for found in ~np.isnan(columns) if found.any()), None)
+            # What passes a threshold has passed every looser one, even if the twin does so too.
+            earliest = np.fmin.accumulate(columns)
+            for rate, column, delay in zip(rates[name], columns, earliest, strict=False):
+                if not np.isnan(delay).all():
+                    entry = (rate, float(np.mean(~np.isnan(column))), float(np.median(delay[same])))
                     curves.setdefault(name, []).append(entry)
         return curves
 
@@ -169,7 +204,8 @@ class Scores:
         rows = list(self._score_rows())
         keys = dict.fromkeys(["point", *labels, "detector", *(key for row in rows for key in row)])
         write_csv(folder / "scores.csv", list(keys), rows)
-        about = ["attack", "attacker", "kind", "targets", "start", "end", "detector"]
+        marks = ["visible"] * bool(self.index.get("assess"))
+        about = ["attack", "attacker", "kind", "targets", "start", "end", *marks, "detector"]
         columns = dict.fromkeys(["run", *first[2:], *about, *VERDICT_COLUMNS])
         write_csv(folder / "attacks.csv", list(columns), self._attack_rows())
         write_csv(folder / "false_alarms.csv", _FALSE_ALARM_COLUMNS, self.false_alarms())
@@ -205,6 +241,7 @@ class Scores:
                 about = {"attack": number, "attacker": attack.federate, "kind": attack.kind}
                 about |= {"targets": " ".join(attack.targets)}
                 about |= {"start": attack.start, "end": attack.end}
+                about |= {"visible": row.visible} if "visible" in row.cells else {}
                 for name, verdict in row.verdicts.items():
                     outcome = {"detector": name} | asdict(verdict.attacks[number])
                     yield place | row.drawn | about | outcome

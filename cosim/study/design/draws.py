@@ -51,6 +51,7 @@ class Draw(Options):
     choice: list[Any] | None = Field(None, min_length=1, description="Values, each as likely")
     same: str | None = Field(None, description="Another drawn path, whose value this one takes")
     plus: Amount | None = Field(None, description="What is added to the value of `same`")
+    either_sign: bool = Field(False, description="Half of a range's values are negated")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -58,6 +59,8 @@ class Draw(Options):
             raise ValueError(f"give exactly one of {', '.join(_KINDS)}.")
         if (self.within and not self.normal) or (self.plus and self.same is None):
             raise ValueError("`within` goes with `normal`, and `plus` with `same`.")
+        if self.either_sign and not (self.uniform or self.log_uniform):
+            raise ValueError("`either_sign` goes with `uniform` or `log_uniform`.")
         _common_unit(self._quantities)
         limits = [q.value for q in self.uniform or self.log_uniform or self.within or []]
         if (ends := limits or self.integers) and ends[0] > ends[1]:
@@ -88,6 +91,9 @@ class Draw(Options):
         if self.integers:
             return self.integers[0] + int(share * (self.integers[1] - self.integers[0] + 1))
         first, second = (quantity.value for quantity in self._quantities[:2])
+        if self.either_sign:
+            sign, share = (-1 if share < 0.5 else 1), abs(2 * share - 1)
+            first, second = sign * first, sign * second
         if self.uniform:
             value = first + share * (second - first)
         elif self.log_uniform:
@@ -155,7 +161,10 @@ class Draws:
     def definition(self, path: KeyPath) -> list[Any]:
         """Return all that decides the values of a path."""
         root, offsets = self._root(path)
-        return list(plain([path, root, self.by_path[root].model_dump(), offsets, self._key]))
+        draw = self.by_path[root]
+        # A key that is not used stays out, so that earlier folders are still recognised.
+        how = draw.model_dump(exclude=None if draw.either_sign else {"either_sign"})
+        return list(plain([path, root, how, offsets, self._key]))
 
     def _share(self, path: KeyPath, seed: int) -> float:
         """Return a number that is uniform on the open interval from 0 to 1."""

@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ from cosim.study.design.file import StudyFile
 from cosim.study.design.point_builder import PointBuilder
 from cosim.study.design.points import Point, hashed
 from cosim.study.design.reading import read as read
+
+_COUNTS = ("seeds", "calibration.seeds", "training.seeds")
 
 
 def is_among(case: str, patterns: Sequence[str]) -> bool:
@@ -45,12 +48,19 @@ class StudyDesign(Validator):
         count = max(len(study.cases), 1) * math.prod(map(len, study.sweep.values()))
         self._check_size(count)
         self.points: list[Point] = []
-        self.builder = PointBuilder(study.keep, study.training is not None, progress.announce)
-        self._seeds = sorted({*itertools.chain(*study.seeds_by_purpose().values())})
+        self._read_scenario = cache(scenario.read)
+        source = Path(document.places[()][0])
+        is_bundled = source in registry.bundled(registry.STUDIES).values()
+        # Whether it is a bundled study, changed at most in how many runs it has.
+        self.is_stock = is_bundled and all(path in _COUNTS for path in self.changes)
+        proven = is_bundled and not any(map(self._bears_on_draws, self.changes))
+        self.builder = PointBuilder(
+            study.keep, study.training is not None, progress.announce, proven
+        )
         progress.begin(count, "Checking points")
         for done, (case, choice) in enumerate(self._combinations()):
             try:
-                self.points.append(self._point(case, choice))
+                self.points.append(self._point(done, case, choice))
             except InputError as error:
                 self.problems += error.problems
             progress.advance(done + 1)
@@ -67,8 +77,16 @@ class StudyDesign(Validator):
             point.clean = keys.setdefault(point.clean_key, len(keys))
             for key in ("calibration", *["training"] * bool(point.untrained)):
                 part = getattr(study, key)
-                how = part and part.model_dump(exclude={"seeds", "save_as"})
+                unused = [] if getattr(part, "pooled", False) else ["pooled"]
+                how = part and part.model_dump(exclude={"seeds", "save_as", "per_day", *unused})
                 point.definition[key] = hashed(how)
+
+    def _bears_on_draws(self, change: str) -> bool:
+        """Say whether a `--set` path could make a drawn value wrong."""
+        path = key_path(change)
+        if path[0] != "federates":
+            return path[0] not in ("seeds", "calibration", "training", "dataset")
+        return path[2:] not in (("enabled",), ("model",), ("threshold",))
 
     def units(self, only: Point | None = None) -> dict[str, str]:
         """Return the base unit of each drawn path, or none where its cases disagree."""
@@ -78,6 +96,24 @@ class StudyDesign(Validator):
                 for path, drawn in variation.drawn.items():
                     found.setdefault(path, set()).add(drawn.unit)
         return {path: min(units) if len(units) == 1 else "" for path, units in found.items()}
+
+    def detector_hashes(self) -> dict[str, str]:
+        """Return a hash of each detector's settings and code."""
+        found: dict[str, set[str]] = {}
+        for point in self.points:
+            for name in point.detectors:
+                found.setdefault(name, set()).add(point.definition[f"federates.{name}"])
+        return {name: hashed(sorted(hashes)) for name, hashes in found.items()}
+
+    def design_hash(self) -> str:
+        """Return a hash of all that decides the runs, but for the detectors that only watch."""
+        points = []
+        for point in self.points:
+            # A point has a definition of the training only if one of its detectors learns.
+            apart = {"training", *(f"federates.{name}" for name in point.watchers)}
+            points.append({k: v for k, v in point.definition.items() if k not in apart})
+        keys = {"seeds", "twins", "match_alarms", "assess", "calibration", "training"}
+        return hashed([points, self.study.model_dump(include=keys)])
 
     def _check_size(self, points: int) -> None:
         study = self.study
@@ -119,6 +155,9 @@ class StudyDesign(Validator):
                 self.complain(("keep",), f'no stream matches "{pattern}".')
         if self.study.dataset and not any(point.kept or point.seen for point in self.points):
             self.complain(("dataset",), "no detector reads a stream. Name some under `keep`.")
+        unkept = any(not set(point.seen) <= set(point.kept) for point in self.points)
+        if self.study.assess and (unkept or not self.study.twins):
+            self.complain(("assess",), "this needs `twins: true` and `keep: seen`.")
         self._check_draws()
         self._check_calibration()
         for point in self.points:
@@ -136,8 +175,11 @@ class StudyDesign(Validator):
     def _check_draws(self) -> None:
         study = self.study
         for place, draws in self._draw_keys(None):
-            name = study.cases[int(place[1])].name if len(place) > 1 else None
-            points = [p for p in self.points if name in (None, p.labels.get("case"))]
+            # Cases that have the very same draws, as by a YAML anchor, need not each use them all.
+            alike = [case.name for case in study.cases if case.draw == draws]
+            points = [p for p in self.points if len(place) == 1 or p.labels["case"] in alike]
+            if not (study.seeds or any(point.variations for point in points)):
+                continue  # the study only trains or makes a dataset, and leaves these out
             used = {key_path(k) for p in points for v in p.variations.values() for k in v.drawn}
             used |= {key_path(draw.same) for draw in draws.values() if draw.same}
             for key in draws:
@@ -168,7 +210,7 @@ class StudyDesign(Validator):
         cases: Sequence[int | None] = range(len(self.study.cases)) if self.study.cases else [None]
         return itertools.product(cases, choices)
 
-    def _point(self, case: int | None, choice: tuple[int, ...]) -> Point:
+    def _point(self, number: int, case: int | None, choice: tuple[int, ...]) -> Point:
         """Apply `set`, the case, the sweep and the draws, each with its place in the study."""
         study = self.study
         labels = {} if case is None else {"case": study.cases[case].name}
@@ -193,7 +235,52 @@ class StudyDesign(Validator):
             added_detectors.add_detector(document, use)
         for path, place in for_guests:
             scenario.override(document, path, self.document.placed_part(*place))
-        return self.builder.make(document, labels, origin, *self._draws(case), self._seeds)
+        seeds = study.seeds_by_purpose() | {"training": self.training_seeds(number)}
+        seeds |= {f"dataset-{split}": own for split, own in self.dataset_seeds(number).items()}
+        if study.calibration and not self._is_in(case, study.calibration.cases):
+            del seeds["calibration"]
+        wanted = sorted({*itertools.chain(*seeds.values())})
+        return self.builder.make(document, labels, origin, *self._draws(case), wanted)
+
+    def _is_in(self, case: int | None, patterns: Sequence[str]) -> bool:
+        return not patterns or (
+            case is not None and is_among(self.study.cases[case].name, patterns)
+        )
+
+    def training_seeds(self, point: int) -> list[int]:
+        """Return the seeds on which a point, by its number, gathers examples."""
+        training = self.study.training
+        if training is None or point not in (turns := self._training_turns):
+            return []
+        return training.seeds[turns[point] :: len(turns)] if training.pooled else training.seeds
+
+    @property
+    def pools_dataset(self) -> bool:
+        dataset, training = self.study.dataset, self.study.training
+        given = dataset.pooled if dataset else False
+        return bool(training and training.pooled) if given is None else given
+
+    def dataset_seeds(self, point: int) -> dict[str, list[int]]:
+        """Return the seeds on which a point runs for each split of the dataset."""
+        splits, turns = (
+            self.study.dataset.seeds() if self.study.dataset else {},
+            self._training_turns,
+        )
+        if not self.pools_dataset:
+            return splits
+        dealt, before = {}, 0
+        # Each split goes on where the last one stopped, so that a small dataset has every point.
+        for split, seeds in splits.items():
+            first = (turns[point] - before) % len(turns) if point in turns else len(seeds)
+            dealt[split], before = seeds[first :: len(turns)], before + len(seeds)
+        return dealt
+
+    @cached_property
+    def _training_turns(self) -> dict[int, int]:
+        training = self.study.training
+        cases = training.cases if training else []
+        pooled = (n for n, (case, _) in enumerate(self._combinations()) if self._is_in(case, cases))
+        return {number: turn for turn, number in enumerate(pooled)}
 
     def _scenario(self, source: KeyPath) -> tuple[Document, str]:
         """Return the scenario under a key, and what tells it from the study's others."""
@@ -207,7 +294,7 @@ class StudyDesign(Validator):
             file = documents.locate(part.data, registry.bundled(), "scenario")
         except ValueError as error:
             raise InputError(self.document.problem(source, str(error))) from None
-        return scenario.read(file), str(file)
+        return self._read_scenario(file).copy(), str(file)
 
     def _draw_keys(self, case: int | None) -> Iterator[tuple[KeyPath, dict[str, Draw]]]:
         """Yield the study's `draw`, then that of one case or of all, each with its place."""
@@ -232,7 +319,8 @@ class StudyDesign(Validator):
                 # A case that sets a path is spared the study's draw of it.
                 by_path[path] = Draw(choice=[pinned[path]]) if path in pinned else draw
                 places[path] = (*place, key)
-        draws, problems = Draws(by_path, study.draw_key), []
+        own = "" if case is None else study.cases[case].draw_key
+        draws, problems = Draws(by_path, study.draw_key + (own and f"/{own}")), []
         for path, place in places.items():
             try:
                 if path in clashes:
@@ -243,8 +331,7 @@ class StudyDesign(Validator):
         if problems:
             raise InputError(*problems)
         return draws, {
-            path: (spelled[path], self.document.placed_part(*place).places[()])
-            for path, place in places.items()
+            path: (spelled[path], self.document.place(place)) for path, place in places.items()
         }
 
 

@@ -72,6 +72,9 @@ class Case(Model):
     scenario: Source | None = Field(None, description="In place of the study's")
     set: dict[str, Any] = Field({}, description="Values by `--set` path")
     draw: dict[str, Draw] = Field({}, description="Draws of this case, over the study's")
+    draw_key: str = Field(
+        "", coerce_numbers_to_str=True, description="Cases that differ in this draw other values"
+    )
 
 
 class Calibration(Model):
@@ -84,6 +87,9 @@ class Calibration(Model):
     per: Literal["run", "hour", "sample"] = Field("run", description="What that rate counts")
     cases: OneOrMore[str] = Field(
         [], description="Deal the seeds out among these, for one threshold at every point"
+    )
+    per_day: float | None = Field(
+        None, gt=0, description="False alarms a day at which detection is reported as well"
     )
 
     @model_validator(mode="after")
@@ -105,6 +111,9 @@ class Training(Model):
     cases: OneOrMore[str] = Field(
         [], description="Pool these for one model in each scenario; * matches any text"
     )
+    pooled: bool = Field(
+        False, description="Deal the seeds out among those cases, for one model in all scenarios"
+    )
     save_as: dict[str, Annotated[str, Field(pattern=r"^[\w-]+$")]] = Field(
         {}, description="By detector, a name under which any scenario finds its model"
     )
@@ -116,6 +125,11 @@ class Dataset(Model):
     train: int = Field(ge=1, le=limits.STUDY_RUNS, description="Seeds to fit a model on")
     validation: int = Field(0, ge=0, le=limits.STUDY_RUNS, description="Seeds to tune it on")
     test: int = Field(0, ge=0, le=limits.STUDY_RUNS, description="Seeds to try it on at the end")
+    pooled: bool | None = Field(
+        None,
+        description="Deal the seeds out among the points, so that each run has noise and draws of "
+        "its own, and no twin. If left out, as `training` does, and among its `cases`",
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -155,6 +169,9 @@ class StudyFile(Model):
         "by-target",
         description="Which alarms are the twin's too. `by-time` is for the frozen suites: any "
         "within `grace` of one of the twin's, on any target",
+    )
+    assess: bool = Field(
+        False, description="Report apart the attacks that no detector could see. It needs `twins`"
     )
     calibration: Calibration | None = None
     training: Training | None = None

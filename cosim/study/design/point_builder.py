@@ -28,13 +28,21 @@ _SEEN = "seen"
 
 
 class PointBuilder:
-    """Sets points up. It reads each file and packs each class once, so a later edit stays out."""
+    """Sets points up. It reads each file and packs each class once, so a later edit stays out.
+
+    The draws of a `proven` study are known to be good, and are not set up one by one.
+    """
 
     def __init__(
-        self, keep: Sequence[str], training: bool, announce: Callable[[str], None]
+        self,
+        keep: Sequence[str],
+        training: bool,
+        announce: Callable[[str], None],
+        proven: bool = False,
     ) -> None:
+        self._proven = proven
         self._keep, self._training, self._announce = keep, training, announce
-        self._tried: set[str] = set()
+        self._tried: dict[str, set[int]] = {}
         self.read = cache(Path.read_bytes)
         self._pack: Callable[[type], PackedClass] = cache(PackedClass.pack)
         self._imported = ImportedCode(self.read)
@@ -82,6 +90,8 @@ class PointBuilder:
         point.former_definition = point.definition
         point.imports = self._imports(scenarios)
         _define(point, plan, definitions)
+        if self._proven:
+            return point
         # To set a grid up is slow, so attackers are tried by themselves, and the rest only once.
         of_attackers = {path for path in paths if set(path[1:2]).intersection(point.attackers)}
         doubtful = [
@@ -89,9 +99,10 @@ class PointBuilder:
             for seed in _telling_seeds(values, of_attackers, draws)
             if not _can_set_up(point.attackers, drawn_by(seed)[0], plan)
         ]
-        if point.clean_key not in self._tried:
-            self._tried.add(point.clean_key)
-            doubtful += _telling_seeds(values, paths.keys() - of_attackers, draws)
+        tried = self._tried.setdefault(point.clean_key, set())
+        fresh = {seed: drawn for seed, drawn in values.items() if seed not in tried}
+        doubtful += _telling_seeds(fresh, paths.keys() - of_attackers, draws)
+        tried.update(fresh)
         for seed in dict.fromkeys(doubtful):
             try:
                 Plan(drawn_by(seed)[0], training=self._training)

@@ -63,6 +63,8 @@ class Point:
     variations: dict[int, Variation] = field(default_factory=dict)
     # By detector, the settings that training and calibration have found: `model`, `threshold`.
     found: dict[str, dict[str, Any]] = field(default_factory=dict)
+    # By detector, its threshold for the calibration's `per_day`.
+    daily_thresholds: dict[str, float] = field(default_factory=dict)
     # A hash of each part as the user defined it, before thresholds and models are found.
     definition: dict[str, str] = field(default_factory=dict)
     # The same as release 0.2.0 hashed it, without `imports`.

@@ -55,6 +55,9 @@ def _fingerprint(store: Store, design: StudyDesign) -> str | None:
         then = _with_keys_of(old, point.scenario, _DEFAULTS)
         points.append([then | {"description": ""}, point.kept])
     keys = study.model_dump(include={"seeds", "twins", "calibration", "training"})
+    for part, newer in (("calibration", "per_day"), ("training", "pooled")):
+        if keys.get(part) and keys[part].pop(newer):
+            return None
     keys["twins"] &= store.index["twins"] or not any(p.attacks_a_recording for p in design.points)
     text = json.dumps(plain([keys, points, [case.name for case in study.cases], list(study.sweep)]))
     files = {path for point in design.points for path in point.files}

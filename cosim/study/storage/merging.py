@@ -12,7 +12,7 @@ from cosim.study import digest
 from cosim.study.workers.job import GRID_FILE
 
 # The parts of a summary that have an entry for each detector.
-_BY_DETECTOR = ("federates", "detectors", "causality")
+_BY_DETECTOR = ("federates", "detectors", "causality", "cpu_s")
 
 
 def merged(

@@ -94,10 +94,11 @@ class RunSpec:
         return dict(zip(self.FACTS, values, strict=True))
 
     def job(self, pack: Callable[[tuple[Path, ...]], FileBundle]) -> Job:
-        point = self.point
+        point, resolved = self.point, self.scenario()
+        shares_grid = self.purpose in ("scored", "twin") and bool(point.attackers)
         return Job(
             self.name,
-            self.scenario(),
+            resolved,
             pack(tuple(point.files)),
             self.kept,
             self.learners,
@@ -105,6 +106,7 @@ class RunSpec:
             self.probes,
             {name: self.reads(name) for name in point.reads},
             point.grid,
+            shared_header=hashed([self.seed, material(resolved)]) if shares_grid else "",
         )
 
     @property

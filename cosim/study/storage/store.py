@@ -16,7 +16,7 @@ from cosim.runtime.runner import versions
 from cosim.scenario import documents
 from cosim.study.workers.job import JobResult, write_files
 
-INDEX = "study.json"
+INDEX, RESULT = "study.json", "result.json"
 # What is written from the runs, and can be written again.
 _DERIVED = (
     "runs.csv",
@@ -26,6 +26,7 @@ _DERIVED = (
     "comparisons.csv",
     "false_alarms.csv",
     "report.html",
+    RESULT,
 )
 _PARTS = ("runs", INDEX, "models", "figures", *_DERIVED)
 # Under `runs`, for those that have lost their name but may still be of use.

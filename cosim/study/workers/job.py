@@ -25,6 +25,8 @@ from cosim.streams import Block, Stream, plain
 from cosim.study import digest
 from cosim.study.transfer.file_bundle import FileBundle
 from cosim.study.workers import causality, offline
+from cosim.study.workers.cpu_time import CpuTime
+from cosim.study.workers.shared_grid import SharedGrid
 
 _ALWAYS_KEPT = (".scores", ".alarms", ".labels")
 # Beside kept streams: the description of the grid that a detector is given.
@@ -52,6 +54,9 @@ class Job:
     # Files of an earlier run, over which the `rescored` detectors are stepped with no simulation.
     stored: dict[str, bytes] = field(default_factory=dict)
     rescored: list[str] = field(default_factory=list)
+    # Whether the next job may well have the same grid.
+    # If the next jobs may have the same grid: a hash of the seed and the scenario's header.
+    shared_header: str = ""
 
 
 @dataclass
@@ -133,11 +138,18 @@ class _Discreet(Progress):
 
 
 def _simulate(job: Job, document: Document, folder: Path) -> JobResult:
-    training = bool(job.learners)
+    training, cpu = bool(job.learners), CpuTime()
+    watchers = [cpu, *[SharedGrid(job.shared_header)] * bool(job.shared_header)]
     # The study runs its own twins.
     run = runner.execute(
-        document, folder, training=training, progress=_Discreet(folder), twin=False
+        document,
+        folder,
+        training=training,
+        progress=_Discreet(folder),
+        watchers=watchers,
+        twin=False,
     )
+    run.summary["cpu_s"] = cpu.seconds
     if run.status not in WHOLE:
         return _gathered(job, run, None)
     grid = run.describe(job.grid) if job.grid and job.grid in run.streams else None
@@ -155,7 +167,11 @@ def _rescore(job: Job, document: Document, folder: Path) -> JobResult:
     run, described = Run(folder), json.loads(job.stored[GRID_FILE])
     grid = Stream.from_json(described) if described else None
     plan = offline.DetectorPlan(document, run, job.rescored, grid, bool(job.learners))
-    finished = _gathered(job, offline.score(plan, run), plan)
+    cpu = CpuTime()
+    cpu.prepare(plan, None)
+    run = offline.score(plan, run)
+    run.summary["cpu_s"] = cpu.seconds
+    finished = _gathered(job, run, plan)
     for name in job.stored:
         if name.startswith("streams/"):
             finished.files.pop(name, None)

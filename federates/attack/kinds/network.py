@@ -183,14 +183,21 @@ class LoadRedistribution(_Consistent):
                     cause = "is under `target` too" if change[row] else "has no load"
                     raise SettingError(key, f"{network.buses[row].name} {cause}.")
             change[rows] += sign * size * loads[rows] / loads[rows].sum()
-        # One of those buses takes up the change in the losses, and keeps its voltage.
-        slack = network.buses[rows[0]].name
-        others = [bus for bus in network.bus_index if bus != slack]
-        readings = [(bus, quantity) for quantity in "pq" for bus in others] + [(slack, "vm")]
-        moved = np.pad(np.delete(change, rows[0]), (0, len(others) + 1))
-        goal = Goal(readings, lambda values, share: values + share * moved)
+
+        def taken_up_at(slack: int) -> Goal:
+            """One of those buses takes up the change in the losses, and keeps its voltage."""
+            name = network.buses[slack].name
+            others = [bus for bus in network.bus_index if bus != name]
+            readings = [(bus, quantity) for quantity in "pq" for bus in others] + [(name, "vm")]
+            moved = np.pad(np.delete(change, slack), (0, len(others) + 1))
+            return Goal(readings, lambda values, share: values + share * moved)
+
         everyone = list(dict.fromkeys(forger.meters.stations))
-        if not forger.can_hide(goal, everyone, []):
+        # With every reactive power fixed, some choices of that bus leave the power flow singular.
+        goals = map(taken_up_at, dict.fromkeys([rows[0], *np.flatnonzero(change)[:4].tolist()]))
+        if (
+            goal := next((one for one in goals if forger.can_hide(one, everyone, [])), None)
+        ) is None:
             raise SettingError("size", "the network has no power flow with that much load moved.")
         alter = self._forging(site, forger, goal, everyone)
         return _only_at(self._held(site.stream), site.stream, alter)

@@ -12,14 +12,17 @@ from cosim.settings import OneOrMore
 from cosim.streams import MISSING, TIME_TOLERANCE, Array
 from cosim.units import Fraction
 from federates.attack.base import Alteration, Attack, Site
+from federates.attack.concealment import with_odd_bits
 from federates.communication.interference import Interference
 from federates.names import Name, network_of, nominal_hz
 from federates.timing.networked import REQUEST, ROGUE, SYNC
 from federates.timing.strategies import Strategy, share_of_goal
 
+_ROUNDING = 1e-15  # s/s
+
 
 class _Shift(Attack):
-    default_quantities = ("offset", "va", "ia")
+    default_quantities: ClassVar[tuple[str, ...]] = ("offset", "va", "ia")
     # Whether all targets get the same noise.
     in_step: ClassVar[bool] = False
 
@@ -36,8 +39,7 @@ class _Shift(Attack):
         effects = {"s": 1.0, "rad": -2 * np.pi * hertz}
         if not {channel.unit for channel in attacked.channels} <= set(effects):
             raise SettingError("channels", "a time shift applies to time offsets and angles.")
-        if self.duration is None and (self.noise or self.strategy != "rectangular"):
-            raise SettingError("duration", "a `strategy` or `noise` needs a duration.")
+        self._check_shape()
         effect = np.array([effects[channel.unit] for channel in attacked.channels])
         position = {t: 0 if self.in_step else i for i, t in enumerate(attacked.targets)}
         owners = np.array([position[channel.target] for channel in attacked.channels])
@@ -65,6 +67,10 @@ class _Shift(Attack):
 
         return alter
 
+    def _check_shape(self) -> None:
+        if self.duration is None and (self.noise or self.strategy != "rectangular"):
+            raise SettingError("duration", "a `strategy` or `noise` needs a duration.")
+
     def _share(self, elapsed: Array) -> Array:
         if self.duration is None:
             return np.asarray(elapsed > -TIME_TOLERANCE, dtype=float)
@@ -78,6 +84,62 @@ class TimeShift(_Shift):
     """
 
     kind: Literal["time-shift"]
+
+
+class HideShift(_Shift):
+    """Forges a clock's `servo` log, so that it shows nothing of a `time-shift`.
+
+    Give it that attack's settings, and both attackers the same `campaign`. It takes the servo's
+    answer to the shift out of the log. That is exact unless the clock steps or slews at its limit.
+    """
+
+    default_quantities = ("error", "adjustment")
+
+    kind: Literal["hide-shift"]
+
+    def prepare(self, site: Site) -> Alteration:
+        stream, clocks = site.stream, site.channels.targets
+        if (
+            "integral_gain" not in stream.meta
+            or not stream.rate
+            or f"{clocks[0]}.error" not in stream
+        ):
+            raise SettingError("kind", "for this, intercept the `servo` of a `clock`.")
+        for setting in ("channels", "noise"):
+            if getattr(self, setting):
+                raise SettingError(setting, "a forged log cannot have this.")
+        self._check_shape()
+        errors, steering = (
+            stream.index(f"{c}.{q}" for c in clocks) for q in ("error", "adjustment")
+        )
+        proportional, integral = stream.meta["proportional_gain"], stream.meta["integral_gain"]
+        rate = stream.rate
+        offset, integrator, adjustment, logged = np.zeros((4, len(clocks)))
+        sent = np.zeros((2, len(clocks)))
+
+        def alter(block: Block) -> None:
+            shifts = self.goal * self._share(block.time - self.start)
+            for row, shift in zip(block.values, shifts, strict=True):
+                lost = np.isnan(row[errors])
+                error = np.where(lost, 0.0, offset - shift)
+                integrator[:] += integral * error * rate
+                # In holdover, linuxptp leaves its last correction in force.
+                steers = ~(lost & (row[steering] == logged))
+                np.copyto(adjustment, integrator + proportional * error * rate, where=steers)
+                offset[:] -= adjustment / rate
+                logged[:] = row[steering]
+                false = with_odd_bits(row[errors] - error, row[errors])
+                row[errors] = np.where(error == 0, row[errors], false)
+                # The servo's own formula gives the same, but with the rounding of an honest log.
+                lawful = sent[1] + rate * (
+                    integral * row[errors] + proportional * (row[errors] - sent[0])
+                )
+                row[steering] -= adjustment
+                same = (error != 0) & (np.abs(lawful - row[steering]) < _ROUNDING)
+                row[steering] = np.where(same, lawful, row[steering])
+                sent[:] = row[errors], row[steering]
+
+        return alter
 
 
 class CoordinatedShift(_Shift):

@@ -47,7 +47,12 @@ class _Playback:
         return np.maximum(np.searchsorted(tape.time, times + TIME_TOLERANCE, side="right") - 1, 0)
 
 
-class Replay(Attack):
+class _Stale(Attack):
+    def replaces_noise(self) -> bool:
+        return True
+
+
+class Replay(_Stale):
     """Records the time just before the attack, and plays it back in a loop."""
 
     kind: Literal["replay"]
@@ -64,7 +69,7 @@ class Replay(Attack):
         return _Playback(self, site, source, (first, self.start))
 
 
-class Freeze(Attack):
+class Freeze(_Stale):
     """Repeats the values from the moment when it starts."""
 
     kind: Literal["freeze"]
@@ -74,7 +79,7 @@ class Freeze(Attack):
         return _Playback(self, site, lambda time: np.full(len(time), moment), (moment, moment))
 
 
-class Delay(Attack):
+class Delay(_Stale):
     """Sends stale values under fresh timestamps. To deliver a whole stream late, use a `link`."""
 
     kind: Literal["delay"]

@@ -76,6 +76,9 @@ class Scale(Attack):
     kind: Literal["scale"]
     factor: Fraction = Field(description="What they are multiplied by")
 
+    def replaces_noise(self) -> bool:
+        return True
+
     def prepare(self, site: Site) -> Alteration:
         def alter(block: Block) -> None:
             block.values[np.ix_(self.active(block.time), site.columns)] *= self.factor

@@ -78,6 +78,9 @@ class Waveform(Attack):
 
         return alter
 
+    def replaces_noise(self) -> bool:
+        return self.scale is not None or self.value is not None
+
     def _default_columns(self, quantities: Mapping[int, str]) -> set[int]:
         """A frame has one stamp and one set of flags, and is withheld as a whole."""
         if self.silence or self.flags is not None or self.stamp is not None:

@@ -41,6 +41,7 @@ from federates.measurement.data_sheet import Accuracy
 from federates.measurement.instruments import WORST_CLASS
 from federates.measurement.phasors import Phasors
 from federates.measurement.positions import ReportedPositions
+from federates.measurement.stuck import StuckMeters
 
 if TYPE_CHECKING:
     from cosim.charts import Chart
@@ -83,6 +84,9 @@ class PmuIntegrity(Detector):
         )
         holdover: bool = Field(
             False, description="Allow a clock that has lost its reference the error that it states"
+        )
+        skip_stuck: bool = Field(
+            False, description="Leave out a meter whose readings all repeat, as if it were silent"
         )
         persistence: Seconds = Field(
             1.5,
@@ -158,6 +162,7 @@ class PmuIntegrity(Detector):
         self.tests = Stream(
             channels(self._targets, [(t, "", 0.0) for t in self._names]), self._rate
         )
+        self._stuck = StuckMeters(frames), StuckMeters(self.scans)
         self._waiting = frames.empty(), self.servo.empty()
         self._failed = np.zeros((len(self._targets), len(self._names)), dtype=bool)
         self.summary["failed_tests"] = []
@@ -183,6 +188,9 @@ class PmuIntegrity(Detector):
     def step(  # type: ignore[override]
         self, frames: Block, servo: Block, scans: Block | None = None
     ) -> dict[str, Block]:
+        if self.settings.skip_stuck:
+            frames = self._stuck[0].without(frames)
+            scans = self._stuck[1].without(scans) if scans else scans
         frames, servo = map(Block.join, zip(self._waiting, (frames, servo), strict=True))
         times = self.window.times(self._rate)
         times = times[times > 0]

@@ -31,6 +31,9 @@ READERS = {
     "pmu-integrity": TIMING,
     "prony": {"inputs": FRAMES, "pmu": 7},
     "time-error": TIMING,
+    "combination": {"inputs": {"members": "pmu-residual.scores"}},
+    "pmu-transients": {"inputs": FRAMES, "period": 2},
+    "residual-shift": {"inputs": FRAMES | {"scans": "rtu.scans"}, "period": 4, "memory": 8},
     "scada-estimator": {"inputs": FRAMES | {"scans": "rtu.scans"}},
 }
 READERS |= dict.fromkeys(["cluster-observer", "naive-observer", "trusted-observer"], STATES)
@@ -40,9 +43,15 @@ BUNDLED = {
     for use, cls in registry.installed_federates().items()
     if cls.role in ("detection", "estimation") and not cls.open_ports
     if use != "settings-audit"  # which needs inverters, and is in test_time_invariance.py
+    if use != "window-model"  # which needs a dataset, and is in test_windows.py
 }
 # A detector that is added later is tried too, on the PMUs' frames unless it is listed above.
 READERS = {use: {"use": use} | READERS.get(use, {"inputs": FRAMES}) for use in BUNDLED}
+for use, cls in list(BUNDLED.items()):
+    if getattr(cls.Settings.model_fields.get("variant"), "default", None) == "paper":
+        BUNDLED[f"{use}-network"] = cls
+        short = {"span": 2} if "span" in cls.Settings.model_fields else {}
+        READERS[f"{use}-network"] = READERS[use] | {"variant": "network"} | short
 
 
 FLOOD = {"kind": "flood", "source": "office", "target": "centre", "duration": 5}

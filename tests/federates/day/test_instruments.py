@@ -68,7 +68,7 @@ def test_a_clock_that_loses_gps_flags_its_frames_after_three_updates(run):
     unlocked = frames.quality & Quality.UNSYNCHRONISED != 0
     assert frames.time[unlocked[:, 0]][[0, -1]] == pytest.approx([7, 12.9])
     assert not unlocked[:, 1].any()
-    assert result.federates["gps"]["operations"][0]["text"] == "GPS is lost at bus9"
+    assert result.federates["gps"]["operations"][0]["text"] == "GPS is lost at bus9."
 
 
 def test_random_mishaps_do_not_depend_on_the_exchange_or_on_the_length_of_the_run(run):
@@ -106,7 +106,7 @@ def test_a_drift_has_the_variance_of_its_process_and_of_the_data_sheet():
         ({"events": [{"at": 1, "error": {"bus": 3, "ratio": 0.1}}]}, "nothing is measured at bus3"),
         ({"events": [{"at": 1, "error": {"bus": 9, "line": [1, 2], "ratio": 0.1}}]}, "line1_2"),
         ({"events": [{"at": 1, "error": {"bus": 9}}]}, "give a `ratio` or a `phase`"),
-        ({"events": [{"at": 1}]}, "either `restart` or `error`"),
+        ({"events": [{"at": 1}]}, "exactly one of `restart`"),
         ({"drift": "20%"}, "needs an `accuracy_class`"),
     ],
 )
