@@ -67,6 +67,8 @@ class Table:
     columns: Sequence[str]
     rows: Sequence[Sequence[Any]]
     caption: str = ""
+    section: str = ""
+    """The heading that it stands under in a run's report; its federate's name if empty."""
 
 
 class Chart:
@@ -74,6 +76,9 @@ class Chart:
 
     `y` and `x` label the axes. The report draws it with Plotly, and `--figures` with Matplotlib.
     """
+
+    section = ""
+    """The heading that it stands under in a run's report; its federate's name if empty."""
 
     def __init__(self, title: str, y: str = "", x: str = "time (s)", caption: str = "") -> None:
         self.title, self.caption = title, caption
@@ -161,7 +166,7 @@ class Chart:
     def log(self, axes: str = "y") -> "Chart":
         """Make the axes `x`, `y` or `xy` logarithmic."""
         for axis in axes:
-            self.layout[f"{axis}axis"]["type"] = "log"
+            self.layout[f"{axis}axis"] |= {"type": "log", "minorloglabels": "complete"}
         return self
 
     def limits(

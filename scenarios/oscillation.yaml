@@ -28,7 +28,8 @@ federates:
       - {kind: noise, target: 16, channels: va, start: 7 s, duration: 5 s, size: 3 deg}
       - {kind: burst, target: 16, start: 22 s, duration: 5 s, frequency: 0.7 Hz}
       - {kind: sinusoid, target: 16, channels: va, start: 44 s, duration: 5 s, frequency: 0.67 Hz, size: 0.3 deg}
-      - {kind: look-alike, target: 17, start: 48 s, duration: 7 s, frequency: 0.64 Hz}
+      # The paper has this from 48 s, where no alarm could tell it from the next one.
+      - {kind: look-alike, target: 17, start: 36 s, duration: 7 s, frequency: 0.64 Hz}
       - {kind: delay, target: 17, start: 55 s, duration: 5 s, by: 15 s}
   tfmp: {use: tfmp, inputs: {frames: pmu.frames}}
   # As published, BAF looks at each PMU alone, and takes the sinusoid at 44 s for the inter-area mode.

@@ -38,15 +38,32 @@ def list_bundled() -> None:
     from cosim.search.file import BUNDLED
 
     folders = {"Scenario": registry.SCENARIOS, "Study": registry.STUDIES, "Search": BUNDLED}
+
+    def show_groups(kind: str, about: dict[str, str], others: dict[str, list[str]]) -> None:
+        groups, rows = registry.by_purpose(kind, about), []
+        first, listed = {names[0] for names in groups.values()}, set().union(*groups.values())
+        for purpose, names in others.items():
+            groups[purpose] = [name for name in names if name not in listed]
+        for purpose, names in groups.items():
+            rows += [
+                [purpose * (name == names[0]), name + " *" * (name in first), about[name]]
+                for name in names
+            ]
+        show_table(Table("", ["Purpose", kind, "About"], rows))
+
     for kind, folder in folders.items():
         files = registry.bundled(folder).items()
-        rows = [[name, documents.read(path).data.get("description")] for name, path in files]
-        show_table(Table("", [kind, "Shows"], rows))
-    classes = registry.installed_federates()
-    rows = [[name, cls.role, reference.headline(cls)] for name, cls in classes.items()]
-    broken = [name for name in registry.registered() if name not in classes]
-    rows += [[name, None, f"Cannot be loaded; `cosim show {name}` says why."] for name in broken]
-    show_table(Table("", ["Federate", "Role", "Does"], rows))
+        about = {name: documents.read(path).data.get("description", "") for name, path in files}
+        show_groups(kind, about, {"Other": list(about)})
+    classes, roles = registry.installed_federates(), dict[str, list[str]]()
+    about = {
+        name: f"Cannot be loaded; `cosim show {name}` says why." for name in registry.registered()
+    }
+    for name, cls in classes.items():
+        about[name] = reference.headline(cls)
+        roles.setdefault(str(cls.role or "other").capitalize(), []).append(name)
+    show_groups("Federate", about, roles | {"Broken": [n for n in about if n not in classes]})
+    say("A star marks where to start. If you are new, try `cosim run field --live`.")
 
 
 @app.command()

@@ -34,6 +34,7 @@ def run_live(
                     if not session.episode.time:
                         raise RunError(str(error), folder) from error
             result = _save(session.episode, folder, overwrite, report)
+            server.report = result.folder / "report.html" if report else None
             text, tone = verdict(result)
             session.ending = {"text": text, "tone": tone, "folder": str(result.folder)}
     return result, bool(signals)

@@ -164,7 +164,7 @@ def check(source: Scenario, overrides: Overrides = None) -> None:
         say(f"{source} is ready to run: {keys.trials} trials for each limit on meters.", "green")
         return
     if kind == "study":
-        from cosim.report.verdict import counted
+        from cosim.report.words import counted
         from cosim.study.design import expansion
 
         with Bar("") as bar:

@@ -11,6 +11,7 @@ from pydantic.fields import FieldInfo
 from cosim.errors import InputError, Problem, suggest
 from cosim.live.actions import Action
 from cosim.scenario import documents
+from cosim.units import Quantity
 
 
 def form(action: Action) -> dict[str, Any]:
@@ -31,12 +32,28 @@ def read(action: Action, texts: Mapping[str, str]) -> dict[str, Any]:
         if name not in asked:
             raise InputError(Problem(f"unknown key.{suggest(name, asked)}", path=(name,)))
         try:
-            value = documents.parse(text, "", Path(), lines=False).data
+            value = _value(text.strip(), asked[name])
         except InputError as error:
             raise InputError(*(Problem(p.message, path=(name,)) for p in error.problems)) from None
         if value is not None:
             values[name] = value
     return values
+
+
+def _value(text: str, field: FieldInfo) -> Any:
+    """A list needs no brackets, and a pattern no quotes. A size needs its unit."""
+    parts = list(_parts(field.annotation))
+    items = [item.strip() for item in text.split(",") if item.strip()]
+    if any(get_origin(part) is list for part in parts) and items[1:] and text[0] not in "[{\"'":
+        return [_parsed(item) for item in items]
+    value = _parsed(text)
+    if Quantity in parts and type(value) in (int, float) and value:
+        raise InputError(f"give a unit too, as in {text} MW, {text} pu or {text}%.")
+    return value
+
+
+def _parsed(text: str) -> Any:
+    return text if text.startswith("*") else documents.parse(text, "", Path(), lines=False).data
 
 
 def _asked(action: Action) -> dict[str, FieldInfo]:

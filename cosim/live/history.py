@@ -1,6 +1,6 @@
 """Keeps a run's last minute, what is attacked and blamed, and a log of what has happened."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,7 +10,10 @@ import numpy as np
 from cosim.live.actions import Item
 from cosim.live.episode import Episode
 from cosim.live.signals import Signals
+from cosim.report.words import listed
+from cosim.results import operations
 from cosim.results.intervals import per_target
+from cosim.results.summary import operations_in
 from cosim.scenario.plan import Plan
 from cosim.streams import TIME_TOLERANCE, Block
 
@@ -19,7 +22,6 @@ _SPAN = 60.0  # s
 _FEWEST_EXCHANGES, _MOST_EXCHANGES = 30, 3000
 _MOST_VALUES = 10_000_000  # of all streams together, which shortens the span on a large grid
 _HOLD = 2.0  # s; a score that hovers about its threshold is one alarm
-_MOST_NAMED = 4
 
 
 class Event(NamedTuple):
@@ -41,6 +43,7 @@ class Frame:
     attacked: Collection[str]
     blamed: Collection[str]
     opened: Collection[str]
+    shed: Collection[str]
     events: Sequence[Event]
 
     def blocks(self, stream: str) -> list[Block]:
@@ -70,6 +73,10 @@ class History:
         self._flagged: dict[str, dict[str, float]] = {name: {} for name in self._flags}
         self._commanded: dict[str, set[str]] = {}
         self._opened: set[str] | None = None
+        # How often each breaker has moved since an attacker began to command it.
+        self._moves: Counter[str] = Counter()
+        self._operations: dict[str, int] = dict.fromkeys(plan.federates, 0)
+        self._shed: set[str] = set()
 
     def step(self) -> None:
         blocks = {name: block for name, block in self.episode.step().items() if len(block)}
@@ -80,8 +87,9 @@ class History:
         while self._due and self._due[0].start < self.episode.time - TIME_TOLERANCE:
             item = self._due.popleft()
             events.append(Event(item.start, "grid", item.text))
+        events += self._operated()
         if self._signals.breakers in blocks:
-            events += self._switched(blocks[self._signals.breakers])
+            self._note_breakers(blocks[self._signals.breakers])
         for name in filter(blocks.__contains__, self._flags):
             events += self._edges(name, blocks[name])
         self._events += sorted(events, key=lambda event: event.time)
@@ -99,10 +107,12 @@ class History:
             self._span,
             tuple(self._exchanges),
             dict(self._latest),
-            flagged("attack").union(*self._commanded.values()),
+            flagged("attack")
+            | {t for on in self._commanded.values() for t in on if self._moves[t] < 2},
             flagged("alarm"),
             frozenset(self._opened or ()),
-            tuple(self._events),
+            frozenset(self._shed),
+            sorted(self._events, key=lambda event: event.time),
         )
 
     def _edges(self, name: str, block: Block) -> list[Event]:
@@ -119,7 +129,7 @@ class History:
         ended = {target: last.pop(target) for target in ended if target not in flagged}
         starts, stops = ("blames", "clears") if kind == "alarm" else ("alters", "no longer alters")
         return [
-            Event(min(times.values()), style, f"{who} {verb} {_named(times)}")
+            Event(min(times.values()), style, f"{who} {verb} {listed(list(times))}")
             for times, style, verb in ((began, kind, starts), (ended, "end", stops))
             if times
         ]
@@ -127,25 +137,33 @@ class History:
     def _commands(self) -> list[Event]:
         before, self._commanded = self._commanded, self.episode.commanded()
         return [
-            Event(self.episode.time, kind, f"{who} {verb} {_named(sorted(targets))}")
+            Event(self.episode.time, kind, f"{who} {verb} {listed(sorted(targets))}")
             for who, now in self._commanded.items()
             for targets, kind, verb in (
-                (now - before.get(who, set()), "attack", "commands"),
-                (before.get(who, set()) - now, "end", "no longer commands"),
+                (now - before.get(who, set()), "attack", "attacks"),
+                (before.get(who, set()) - now, "end", "no longer attacks"),
             )
             if targets
         ]
 
-    def _switched(self, block: Block) -> list[Event]:
+    def _operated(self) -> list[Event]:
+        """Tell what the federates have logged, but not the scenario's own events once more."""
+        new = []
+        for name, federate in self.episode.plan.federates.items():
+            new += operations_in(federate.summary, self._operations[name])
+            if isinstance(whole := federate.summary.get("operations"), list):
+                self._operations[name] = len(whole)
+        self._shed.update(one["target"] for one in new if one.get("action") == "shed")
+        return [
+            Event(step[0]["time"], "grid" if "text" in step[0] else "harm", operations.told(step))
+            for step in operations.steps(one for one in new if one.get("cause") != "event")
+        ]
+
+    def _note_breakers(self, block: Block) -> None:
         names, is_open = np.array(block.stream.targets), block.values == 0
         before = is_open[0] if self._opened is None else np.isin(names, list(self._opened))
         self._opened = set(names[is_open[-1]].tolist())
-        return [
-            Event(block.time[row], "grid", f"{names[i]} {'opens' if is_open[row, i] else 'closes'}")
-            for row, i in np.argwhere(is_open != np.vstack([before, is_open[:-1]]))
-        ]
-
-
-def _named(targets: Collection[str]) -> str:
-    more = len(targets) - _MOST_NAMED
-    return ", ".join(list(targets)[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
+        moved = np.argwhere(is_open != np.vstack([before, is_open[:-1]]))[:, 1]
+        self._moves.update(names[moved].tolist())
+        commanded = set[str]().union(*self._commanded.values())
+        self._moves = Counter({name: n for name, n in self._moves.items() if name in commanded})

@@ -5,7 +5,6 @@ The page asks for each picture when it is ready for one, so a slow browser only 
 
 import asyncio
 import json
-import math
 import secrets
 import threading
 import time
@@ -19,9 +18,10 @@ from tornado.httpserver import HTTPServer
 from tornado.netutil import bind_sockets
 from tornado.web import Application, RequestHandler
 
-from cosim.errors import InputError
+from cosim.errors import InputError, Problem
 from cosim.live import forms, view
 from cosim.live.session import Session
+from cosim.report.page import script_sources
 from cosim.settings import Model
 from cosim.streams import plain
 
@@ -29,10 +29,15 @@ _HOST = "127.0.0.1"
 _STATIC = Path(__file__).with_name("static")
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _MOST_BYTES = 16_384  # of a request's body
-_FAREWELL = 3.0  # s that an open page gets to fetch the result
+_FAREWELL = 10.0  # s that the open pages get to fetch the result
+_GONE = 3.0  # s; a page that has not asked for so long is closed, or hears from another tab
+_MOST_TABS = 100
+# The report outlives the server as a blob, which is under the policy of the page that made it.
+_POLICY = (
+    "default-src 'self'; script-src 'self' {}; style-src 'self' 'unsafe-inline'; "
+    "img-src data: blob:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+)
 _HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; "
-    "form-action 'none'; frame-ancestors 'none'",
     "Cross-Origin-Resource-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "same-origin",
@@ -78,7 +83,9 @@ class Server:
         port = self._sockets[0].getsockname()[1]
         self.hosts = (f"{_HOST}:{port}", f"localhost:{port}")
         self.url = f"http://{self.hosts[0]}/{self.token}/"
-        self.last_asked, self.ending_sent = -math.inf, threading.Event()
+        # When each tab that has yet to get the ending last asked.
+        self.tabs: dict[str, float] = {}
+        self.report: Path | None = None
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="live", daemon=True)
 
@@ -87,8 +94,11 @@ class Server:
         return self
 
     def __exit__(self, *error: object) -> None:
-        if self.session.ending and time.monotonic() - self.last_asked < _FAREWELL:
-            self.ending_sent.wait(_FAREWELL)
+        ended = time.monotonic()
+        while self.session.ending and time.monotonic() - ended < _FAREWELL:
+            if all(ended - asked > _GONE for asked in self.tabs.copy().values()):
+                break
+            time.sleep(0.05)
         self._closing.set()
         self._thread.join(_FAREWELL)
 
@@ -112,6 +122,7 @@ class _Handler(RequestHandler):
         self._server, self._session = server, server.session
 
     def set_default_headers(self) -> None:
+        self.set_header("Content-Security-Policy", _POLICY.format(script_sources()))
         for name, value in _HEADERS.items():
             self.set_header(name, value)
 
@@ -133,6 +144,7 @@ class _Handler(RequestHandler):
 
     def get(self) -> None:
         session, part = self._session, self.get_argument("part", "", strip=False)
+        tabs, tab = self._server.tabs, self.get_argument("tab", "")
         if file := self._server.files.get(self._name or "index.html"):
             self.set_header("Content-Type", f"{_TYPES[file.suffix]}; charset=utf-8")
             self.finish(file.read_bytes())
@@ -142,10 +154,18 @@ class _Handler(RequestHandler):
         elif self._name == "forms":
             self._send([forms.form(a) for a in session.actions(session.frame, part).values()])
         elif self._name == "state":
+            if len(tabs) >= _MOST_TABS:
+                del tabs[min(tabs, key=tabs.__getitem__)]
+            tabs[tab] = time.monotonic()
             self._send(state := self._state(part))
-            self._server.last_asked = time.monotonic()
-            if state["ending"]:
-                self._server.ending_sent.set()
+            if state["ending"] and not tab:  # a script, which takes no leave
+                del tabs[tab]
+        elif self._name == "report" and self._server.report:
+            self.set_header("Content-Type", "application/octet-stream")
+            self.finish(self._server.report.read_bytes())
+        elif self._name == "goodbye":
+            tabs.pop(tab, None)
+            self._send({})
         else:
             self._refuse(404, "there is no such page.")
 
@@ -162,7 +182,7 @@ class _Handler(RequestHandler):
             await asyncio.wrap_future(self._session.ask(self._work(order)))
         except InputError as error:
             self.set_status(422)
-            return self._send({"problems": [{"text": p, "path": p.path} for p in error.problems]})
+            return self._send({"problems": [_worded(p, order) for p in error.problems]})
         return self._send({"problems": []})
 
     def _work(self, order: _Order) -> Callable[[], None]:
@@ -207,3 +227,12 @@ class _Handler(RequestHandler):
     def _refuse(self, status: int, text: str) -> None:
         self.set_status(status)
         self._send({"problems": [{"text": text, "path": []}]})
+
+
+def _worded(problem: Problem, order: _Order) -> dict[str, Any]:
+    """Put a problem with what was typed at its field, without the scenario's path."""
+    typed = order.values if isinstance(order, _Start) else {}
+    field = next((key for key in reversed(problem.path) if key in typed), None)
+    is_new = isinstance(order, _Start) and bool({"attacks", "events"}.intersection(problem.path))
+    text = problem.message if field or is_new else str(problem)
+    return {"text": text, "path": problem.path, "field": field}

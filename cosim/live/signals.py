@@ -8,7 +8,15 @@ from cosim.federate import Role
 from cosim.scenario.plan import Plan
 from cosim.streams import Channel
 
-_FIRST = ("va", "freq", "vm", "p", "im")  # the quantities that are listed first, in this order
+_FIRST = (
+    "va",
+    "freq",
+    "vm",
+    "p",
+    "im",
+    "utilisation",
+    "queue",
+)  # the quantities that are listed first, in this order
 
 # A stream's name and one of its columns.
 Column = tuple[str, int]
@@ -42,7 +50,15 @@ class Signals:
         grid = [name for name, role in roles.items() if role == Role.GRID]
         self.flows = next((s for s in grid if len(plan.streams[s].find("p_from"))), None)
         self.breakers = next((s for s in grid if s.endswith(".breakers")), "")
-        self._true = list(dict.fromkeys([*grid, *filter(graph.is_truth, roles)]))
+        self.monitor = next(
+            (s for s in roles if s.endswith(".monitor") and "topology" in plan.streams[s].meta), ""
+        )
+        self.topology: Mapping[str, Any] | None = (
+            plan.streams[self.monitor].meta["topology"] if self.monitor else None
+        )
+        self.grid = grid
+        true = [*grid, *filter(graph.is_truth, roles), *filter(None, [self.monitor])]
+        self._true = list(dict.fromkeys(true))
         # For each reported stream, what it was before its interceptors.
         self._reported = {
             graph.stages(name)[-1]: name
@@ -52,9 +68,11 @@ class Signals:
         self.streams = {*self._true, *self._reported, *self._reported.values()}
 
     def parts(self) -> list[str]:
-        """Return the buses, branches, machines and areas that have a signal."""
+        """Return the buses, branches, machines, areas, links and routers that have a signal."""
         streams = (self._plan.streams[name] for name in [*self._true, *self._reported])
-        return list(dict.fromkeys(target for stream in streams for target in stream.targets))
+        links = self.topology["links"] if self.topology else []
+        nodes = (node for link in links for node in link["ends"])
+        return list(dict.fromkeys([*(t for stream in streams for t in stream.targets), *nodes]))
 
     def at(self, part: str) -> dict[str, Signal]:
         """Return the signals of a part by their labels, those that are reported first."""
@@ -69,7 +87,8 @@ class Signals:
         paired = {signal.true for signal in found.values()}
         for name in self._true:
             for column, channel in enumerate(streams[name].channels):
-                if channel.target == part and (name, column) not in paired:
+                arrives = name == self.monitor and channel.name.split(".")[1] == f"to_{part}"
+                if (arrives or channel.target == part) and (name, column) not in paired:
                     found[f"{channel.name} in {name}"] = Signal(channel, (name, column), None)
         return dict(sorted(found.items(), key=lambda pair: _rank(pair[1])))
 
@@ -82,6 +101,11 @@ class Signals:
                     if (bus := stream.channels[column].target) != signal.channel.target:
                         return bus, (name, int(column))
         return None
+
+    def rating(self, channel: Channel) -> float | None:
+        """Return the rating in pu of the branch that a channel is about, if it is about one."""
+        branches = self.network["branches"] if self.network else []
+        return next((b["rating"] for b in branches if b["name"] in channel.name.split(".")), None)
 
     def _truth(self, channel: str, original: str) -> Column | None:
         names = [channel]

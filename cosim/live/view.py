@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from cosim.charts import BLUE, GREY, INK, RED
 from cosim.live.history import Frame
 from cosim.live.signals import Column, Signal
 from cosim.report.diagram import layout
+from cosim.report.overlay import placed
+from cosim.report.signals import POWER_UNITS
 from cosim.streams import Array, wrap_angle
 
 _BUCKETS = 300  # each keeps its lowest and its highest sample, so no spike is lost
@@ -24,6 +27,10 @@ def outline(frame: Frame, notable: Sequence[str] = ()) -> dict[str, Any]:
     buses, branches = network.get("buses", []), network.get("branches", [])
     ends = tuple((branch["from_bus"], branch["to_bus"]) for branch in branches)
     at = layout(tuple(bus["name"] for bus in buses), ends) if buses else {}
+    topology = frame.signals.topology if buses else None
+    everywhere = placed(network, topology) if topology else at
+    hops = [hop for one in plan.federates.values() for hop in one.summary.get("time_path", ())]
+    links = [sorted(link["ends"]) for link in topology["links"]] if topology else []
     units: dict[str, list[str]] = {}
     for generator in network.get("generators", []):
         units.setdefault(generator["bus"], []).append(generator["name"])
@@ -39,6 +46,13 @@ def outline(frame: Frame, notable: Sequence[str] = ()) -> dict[str, Any]:
             for name in [bus["name"]]
         ],
         "branches": [{"name": b["name"], "ends": e} for b, e in zip(branches, ends, strict=True)],
+        "routers": [
+            {"name": name, "at": spot} for name, spot in everywhere.items() if name not in at
+        ],
+        "links": [
+            {"name": "-".join(pair), "ends": pair, "time": pair in map(sorted, hops)}
+            for pair in links
+        ],
     }
 
 
@@ -48,17 +62,24 @@ def picture(frame: Frame, part: str, chosen: Sequence[str]) -> dict[str, Any]:
     labels = list(signals)[:_SIGNAL_CHARTS]
     for position, label in enumerate(chosen[: len(labels)]):
         labels[position] = label if label in signals else labels[position]
-    return _flows(frame) | {
-        "part": part,
-        "window": [max(frame.time - frame.span, 0), max(frame.time, frame.span)],
-        "attacked": sorted(frame.attacked),
-        "blamed": sorted(frame.blamed),
-        "opened": sorted(frame.opened),
-        "events": [event._asdict() for event in frame.events],
-        "choices": list(signals),
-        "signals": [_signal_chart(frame, signals[label]) | {"title": label} for label in labels],
-        "scores": [_score_chart(frame, name, part) for name in frame.signals.detectors],
-    }
+    return (
+        _flows(frame)
+        | _equipment(frame)
+        | {
+            "links": _links(frame),
+            "part": part,
+            "window": [max(frame.time - frame.span, 0), max(frame.time, frame.span)],
+            "attacked": sorted(frame.attacked),
+            "blamed": sorted(frame.blamed),
+            "opened": sorted(frame.opened),
+            "events": [event._asdict() for event in frame.events],
+            "choices": list(signals),
+            "signals": [
+                _signal_chart(frame, signals[label]) | {"title": label} for label in labels
+            ],
+            "scores": [_score_chart(frame, name, part) for name in frame.signals.detectors],
+        }
+    )
 
 
 def _flows(frame: Frame) -> dict[str, Any]:
@@ -76,11 +97,60 @@ def _flows(frame: Frame) -> dict[str, Any]:
     return {"flows": (now("p_from") * network["base_mva"]).round(1), "loading": loading.round(3)}
 
 
+def _equipment(frame: Frame) -> dict[str, Any]:
+    """Return the load that is lost, and the state of buses, taps and inverters."""
+
+    def now(quantity: str, stream: str) -> dict[str, float]:
+        blocks = (frame.latest.get(s) for s in frame.signals.grid if s.endswith(f".{stream}"))
+        return {
+            block.stream.channels[column].target: float(block.values[-1, column])
+            for block in filter(None, blocks)
+            for column in block.stream.find(quantity)
+        }
+
+    base, states = (frame.signals.network or {}).get("base_mva", 1.0), now("state", "inverters")
+    return {
+        "lost": now("lost", "consequences").get("system"),
+        "dead": [bus for bus, voltage in now("vm", "buses").items() if voltage == 0],
+        "shed": sorted(frame.shed),
+        "taps": now("tap", "positions"),
+        "inverters": {
+            unit: {"mw": round(base * power, 1), "off": states[unit] == 0}
+            for unit, power in now("p", "inverters").items()
+        },
+    }
+
+
+def _links(frame: Frame) -> list[dict[str, Any]]:
+    """Return the worse of each link's two ways, and whether a flood is routed over it."""
+    signals = frame.signals
+    if not signals.topology or (block := frame.latest.get(signals.monitor)) is None:
+        return []
+    use, queue, loss, up = (
+        block.values[-1, block.stream.find(quantity)].reshape(-1, 2).max(axis=1)
+        for quantity in ("utilisation", "queue", "loss", "up")
+    )
+    floods = frame.plan.federates[signals.monitor.partition(".")[0]].summary.get("floods", [])
+    routes = (one["route"] for one in floods if one["start"] <= frame.time <= one["end"])
+    flooded = {frozenset(hop) for route in routes for hop in pairwise(route)}
+    return [
+        {
+            "use": round(use[i], 2),
+            "queue": queue[i],
+            "room": link["queue"],
+            "loss": round(loss[i], 2),
+        }
+        | {"cut": not up[i], "flooded": frozenset(link["ends"]) in flooded}
+        for i, link in enumerate(signals.topology["links"])
+    ]
+
+
 def _signal_chart(frame: Frame, signal: Signal) -> dict[str, Any]:
     columns = {("reported", RED): signal.reported, ("true", INK): signal.true}
     columns["as measured", INK] = signal.sent
     series = {style: _series(frame, column) for style, column in columns.items() if column}
     unit, scale = signal.channel.unit, 1.0
+    level: dict[str, Any] = {}
     if unit == "rad":
         unit, scale = "degrees", 180 / np.pi
         if reference := frame.signals.reference(signal):
@@ -92,8 +162,13 @@ def _signal_chart(frame: Frame, signal: Signal) -> dict[str, Any]:
                 }
     elif unit == "s":
         unit, scale = "µs", 1e6
+    elif unit == "pu" and signal.channel.quantity in POWER_UNITS and frame.signals.network:
+        unit, scale = POWER_UNITS[signal.channel.quantity], frame.signals.network["base_mva"]
+        if rating := unit == "MW" and frame.signals.rating(signal.channel):
+            unit, level = "MW, either way", {"threshold": scale * rating, "level": "rating"}
+            series = {style: (time, np.abs(values)) for style, (time, values) in series.items()}
     lines = [_line(*style, time, scale * values) for style, (time, values) in series.items()]
-    return {"unit": unit, "lines": lines}
+    return {"unit": unit, "lines": lines} | level
 
 
 def _score_chart(frame: Frame, detector: str, part: str) -> dict[str, Any]:

@@ -30,8 +30,8 @@ def findings(run: Run, twin: Run) -> list[str]:
 
 def charts(run: Run, runs: Mapping[str, Run], colours: Mapping[str, str]) -> list[Chart]:
     """Chart both for each of `runs`, with the attacks of `run` shaded."""
-    missing = Chart("Packets that are late or lost at the concentrator", "%")
-    errors = Chart("Largest time error of any clock", "µs").log()
+    missing = Chart("Packets that are late or lost at the concentrator", "late or lost (%)")
+    errors = Chart("Largest time error of any clock", "time error (µs)").log()
     for name, one in runs.items():
         if trace := _missing(one):
             missing.line(trace[0], 100 * trace[1], name, colours[name])

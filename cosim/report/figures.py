@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from cosim.charts import INK, PALETTE, Chart
+from cosim.units import UNITS
 
 # In inches. IEEE's column is 3.5 wide, and most other publishers' within 10% of that.
 COLUMN_WIDTH, _TALLEST = 3.5, 8.0
@@ -46,6 +47,15 @@ _STYLE: dict[Any, Any] = {
 _DASHES = {"dash": "--", "dot": ":", "dashdot": "-.", "longdash": "--"}
 # Lines differ in more than colour, since papers are printed in grey.
 _MARKERS = "os^Dv<>PX*"
+_PATTERNS = (
+    "--",
+    "-.",
+    ":",
+    (0, (7, 1.5)),
+    (0, (4, 1, 1, 1, 1, 1)),
+    (0, (2, 2.5)),
+    (0, (8, 1, 2, 1)),
+)
 
 Entries = list[tuple[Any, str]]
 
@@ -65,8 +75,8 @@ def figure(chart: Chart) -> Figure:
     axes = drawn.add_subplot()
     height = chart.layout["height"] * _INCHES_PER_PIXEL
     entries: Entries = []
-    colours, markers = cycle(PALETTE), cycle(_MARKERS)
-    for trace in chart.traces:
+    colours, markers, dashes = cycle(PALETTE), cycle(_MARKERS), _dashes(chart)
+    for trace, dash in zip(chart.traces, dashes, strict=True):
         if trace.get("type") == "heatmap":
             _heat_map(axes, trace)
             height = max(2.0, 0.9 + _MAP_ROW * len(trace["y"]))
@@ -77,19 +87,39 @@ def figure(chart: Chart) -> Figure:
         elif "textfont" in trace:
             entries += _nodes(axes, trace)
         else:
-            entries += _line(axes, trace, next(colours), next(markers))
+            entries += _line(axes, trace, next(colours), next(markers), dash)
     for shape in chart.layout["shapes"]:
         entries += _shape(axes, shape)
     if not any(trace.get("type") == "heatmap" for trace in chart.traces) and _counts(chart):
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     for name in "xy":
         _axis(axes, name, chart.layout[f"{name}axis"])
+    if (unit := axes.get_ylabel()) in UNITS or unit in ("µs", "degrees", "s/s"):
+        axes.set_ylabel(_plain(f"{chart.title} ({unit})", 2 * _LABEL_CHARACTERS // 3))
     if not any(trace.get("type") == "heatmap" for trace in chart.traces):
         axes.grid(color="#e8ebef", linewidth=0.5)
         axes.set_axisbelow(True)
     height += _legend(drawn, entries[:_MOST_LEGEND_ENTRIES])
     drawn.set_size_inches(COLUMN_WIDTH, min(height, _TALLEST))
     return drawn
+
+
+def _dashes(chart: Chart) -> list[Any]:
+    """Give each named line a pattern of its own. One outside the legend follows its colour."""
+    styles = [trace.get("line", {}) for trace in chart.traces]
+    given = [_DASHES.get(style.get("dash"), "-") for style in styles]
+    if not chart.layout["xaxis"].get("visible", True):
+        return given
+    spare = cycle([pattern for pattern in _PATTERNS if pattern not in given] or _PATTERNS)
+    found: list[Any] = []
+    taken, by_look = set(), {}
+    for trace, style, dash in zip(chart.traces, styles, given, strict=True):
+        look = style.get("color"), dash
+        if trace.get("mode", "lines") == "lines" and trace.get("showlegend", True):
+            by_look[look] = next(spare) if dash in taken else dash
+            taken.add(dash)
+        found.append(by_look.get(look, dash))
+    return found
 
 
 def _counts(chart: Chart) -> bool:
@@ -120,13 +150,13 @@ def _listed(handle: Any, item: Mapping[str, Any]) -> Entries:
     return [(handle, _plain(item["name"]))] if shown else []
 
 
-def _line(axes: Axes, trace: Mapping[str, Any], colour: str, marker: str) -> Entries:
+def _line(axes: Axes, trace: Mapping[str, Any], colour: str, marker: str, dash: Any) -> Entries:
     style, mode = trace.get("line", {}), trace.get("mode", "lines")
     (line,) = axes.plot(
         *_points(trace),
         color=_colour(style.get("color"), colour),
-        linestyle=_DASHES.get(style.get("dash"), "-") if "lines" in mode else "none",
-        linewidth=0.9,
+        linestyle=dash if "lines" in mode else "none",
+        linewidth=0.56 * style.get("width", 1.6),
         marker=marker if "markers" in mode else "none",
         markersize=2.8,
     )
@@ -151,7 +181,14 @@ def _nodes(axes: Axes, trace: Mapping[str, Any]) -> Entries:
         zip(x, y, trace["text"], strict=True) if "text" in trace["mode"] else ()
     ):
         colour = trace["textfont"]["color"]
-        axes.text(across, up, _plain(text), color=colour, size=5, ha="center", va="center_baseline")
+        where = "bottom" if "textposition" in trace else "center_baseline"
+        place: dict[str, Any] = {
+            "xytext": (0, 3 * (where == "bottom")),
+            "textcoords": "offset points",
+        }
+        axes.annotate(
+            _plain(text), (across, up), color=colour, size=5, ha="center", va=where, **place
+        )
     return _listed(handle, trace) if len(x) else []
 
 
@@ -185,14 +222,19 @@ def _ticks(axes: Axes, name: str, places: Sequence[float], labels: Sequence[Any]
 
 def _shape(axes: Axes, shape: Mapping[str, Any]) -> Entries:
     if shape["type"] == "line":
-        colour = _colour(shape["line"]["color"])
-        return _listed(axes.axhline(shape["y0"], color=colour, linestyle="--", lw=0.7), shape)
+        style = {"color": _colour(shape["line"]["color"]), "lw": 0.6}
+        style["linestyle"] = _DASHES.get(shape["line"].get("dash"), "--")
+        if shape.get("yref") == "paper":
+            return _listed(axes.axvline(shape["x0"], **style), shape)
+        return _listed(axes.axhline(shape["y0"], **style), shape)
     look = {"color": shape["fillcolor"], "alpha": shape["opacity"], "linewidth": 0}
     return _listed(axes.axvspan(shape["x0"], shape["x1"], **look), shape)
 
 
 def _axis(axes: Axes, name: str, layout: Mapping[str, Any]) -> None:
     if not layout.get("visible", True):
+        # Hidden ticks would still take room, and push a diagram off centre.
+        axes.set(xticks=[], yticks=[])
         axes.set_axis_off()
         return
     width = _LABEL_CHARACTERS if name == "x" else 2 * _LABEL_CHARACTERS // 3
@@ -216,8 +258,8 @@ def _legend(drawn: Figure, entries: Entries) -> float:
     if not entries:
         return 0.0
     handles, labels = zip(*entries, strict=True)
-    columns = min(max(_LEGEND_CHARACTERS // (max(map(len, labels)) + 6), 1), len(labels))
-    spacing: dict[str, Any] = {"columnspacing": 1.0, "handlelength": 1.6, "borderpad": 0}
+    columns = min(max(_LEGEND_CHARACTERS // (max(map(len, labels)) + 8), 1), len(labels))
+    spacing: dict[str, Any] = {"columnspacing": 1.0, "handlelength": 2.4, "borderpad": 0}
     drawn.legend(
         handles, labels, loc="outside upper center", ncols=columns, frameon=False, **spacing
     )

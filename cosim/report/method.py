@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 
 from cosim.report.study_charts import short
-from cosim.report.verdict import counted
+from cosim.report.words import counted
 from cosim.results import Run
 from cosim.scoring.rule import has_twin
 from cosim.study.analysis.tables import Scores

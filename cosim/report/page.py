@@ -1,13 +1,18 @@
 """Writes a page that needs nothing but itself: no network, no other file."""
 
-from collections.abc import Sequence
+import base64
+import hashlib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
 import jinja2
 
 from cosim.charts import Chart, Table
+
+_TEMPLATES = Path(__file__).parent / "templates"
 
 
 @dataclass
@@ -29,10 +34,14 @@ class Page:
     sections: Sequence[Section]
     # Paragraphs that say how the figures were got.
     method: Sequence[str]
+    # The reports that belong with it, by name, as relative addresses.
+    links: Mapping[str, str] = field(default_factory=dict)
 
     def write(self, path: Path) -> Path:
         sections = [*self.sections, Section("Method", self.method)]
-        return write_page(path, self.title, self.subtitle, self.verdict, sections, self.tone)
+        return write_page(
+            path, self.title, self.subtitle, self.verdict, sections, self.tone, self.links
+        )
 
 
 class Good(str):
@@ -47,6 +56,12 @@ class Bad(str):
     tone = "bad"
 
 
+class Noted(str):
+    """The text of a table cell that the page tints amber."""
+
+    tone = "noted"
+
+
 def write_page(
     path: Path,
     title: str,
@@ -54,10 +69,11 @@ def write_page(
     verdict: str,
     sections: Sequence[Section],
     tone: str = "neutral",
+    links: Mapping[str, str] | None = None,
 ) -> Path:
     """Write a report that opens with its verdict, whose `tone` is good, bad or neutral."""
     environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
+        loader=jinja2.FileSystemLoader(_TEMPLATES),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -73,7 +89,9 @@ def write_page(
         verdict=verdict,
         tone=tone,
         sections=[section for section in sections if section.items],
-        plotly=_plotly_script(),
+        links=links or {},
+        scripts=_scripts(),
+        script_sources=script_sources(),
     )
     path.write_text(text, encoding="utf-8")
     return path
@@ -83,10 +101,18 @@ def cell(value: object) -> str:
     """Write a table cell, with a dash where there is no value."""
     if value is None or value != value:
         return "–"
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+    return f"{float(f'{value:.4g}'):g}" if isinstance(value, float) else str(value)
 
 
-def _plotly_script() -> str:
+def script_sources() -> str:
+    """Return what a Content-Security-Policy must allow for a report to draw its charts."""
+    digests = (hashlib.sha256(script.encode()).digest() for script in _scripts())
+    return " ".join(f"'sha256-{base64.b64encode(digest).decode()}'" for digest in digests)
+
+
+@cache
+def _scripts() -> tuple[str, ...]:
     spec = find_spec("plotly")
     assert spec and spec.origin
-    return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_text("utf-8")
+    plotly = Path(spec.origin).parent / "package_data" / "plotly.min.js"
+    return tuple(path.read_text("utf-8") for path in (plotly, _TEMPLATES / "charts.js"))

@@ -40,7 +40,7 @@ def publish(page: Page, folder: Path, form: str) -> list[str]:
         elif isinstance(item, Chart):
             name = _file_name(item.title, taken)
             glyphs_missing |= not figures.draw(item, folder / f"{name}.{form}")
-            body += [latex.figure(item, name)] if form == "pdf" else []
+            body += [latex.figure(item, name)] if form == "pdf" else [f"% {{{name}.{form}}}"]
     texts["report"] = latex.document(page.title, page.verdict, body)
     for name, text in texts.items():
         (folder / f"{name}.tex").write_text(text, encoding="ascii", newline="\n")
@@ -50,6 +50,18 @@ def publish(page: Page, folder: Path, form: str) -> list[str]:
     if any(latex.UNKNOWN in text for text in texts.values()):
         notes.append("Some letters are not in LaTeX's standard fonts, and are written as [U+CODE].")
     return notes
+
+
+def withdraw(folder: Path) -> str | None:
+    """Remove the files that `publish` has written here, and return their form if there were any."""
+    if not (document := folder / "report.tex").is_file():
+        return None
+    named = re.findall(
+        r"\{(?:\./)?([a-z0-9-]+\.(?:pdf|svg|tex))\}", document.read_text("ascii", "replace")
+    )
+    for name in [*named, "report.pdf"]:
+        (folder / name).unlink(missing_ok=True)
+    return "pdf" if any(name.endswith(".pdf") for name in named) else "svg"
 
 
 def _file_name(title: str, taken: set[str]) -> str:

@@ -1,34 +1,25 @@
 """The report of one run."""
 
-import re
-from collections import Counter
 from collections.abc import Mapping
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from cosim.charts import AMBER, RED, Chart, Table
+from cosim.charts import AMBER, GREEN, RED, Chart, Table
 from cosim.federate import Role
-from cosim.report import signals
+from cosim.report import overlay, signals, timeline
 from cosim.report.diagram import Mark, one_line
 from cosim.report.method import run_method
 from cosim.report.page import Page, Section
-from cosim.report.variants import over_the_network, side_by_side
+from cosim.report.variants import links, over_the_network, side_by_side, title_of
 from cosim.report.verdict import (
     attack_table,
-    clock_time,
     detector_table,
     false_alarm_table,
     verdict,
 )
 from cosim.results import Run, own_charts
 from cosim.scenario import registry
-from cosim.scoring.false_alarms import operations
-
-_LONGEST_IN_SECONDS = 7200.0
-_RARE, _MOST_EVENTS = 12, 100
+from cosim.scoring.impact import grid_streams
 
 
 def write_report(run: Run) -> Path:
@@ -46,44 +37,30 @@ def page(run: Run) -> Page:
     # The impact and its first chart come before the detectors, and the other charts after them.
     opening = 1 + sum(not isinstance(item, Chart) for item in compared)
     own = {name: _own_charts(run, name) for name in facts}
-    # A cascade takes several charts. A grid with one has only its inverters to show.
-    switched = [name for name in facts if own[name][1:] and "operations" in facts[name]]
-    cascades = [
-        Section("The cascade" + f" in {name}" * (len(switched) > 1), own.pop(name))
-        for name in switched
-    ]
+    apart: dict[str, list[Chart]] = {}
+    for item in (item for items in own.values() for item in items if item.section):
+        apart.setdefault(item.section, []).append(item)
+    cascade, moments = apart.pop("The cascade", []), timeline.moments(run)
     sections = [
+        Section("", timeline.table(run, moments)),
         Section("What happened to the grid", compared[:opening]),
-        *cascades,
+        Section("The cascade", cascade),
         Section("What reached the control room", over_the_network(run)),
-        Section("Detection" if compared or cascades else "", [t for t in tables if t.rows]),
+        Section("Detection", [table for table in tables if table.rows]),
         Section("Side by side", compared[opening:]),
         Section("Where", _diagrams(run)),
         Section("True and reported", signals.attack_charts(run)),
         Section("Detector scores", [signals.score_chart(run, name) for name in run.detectors]),
-        *(Section(name, charts) for name, charts in own.items()),
+        *(Section(title, items) for title, items in apart.items()),
+        *(Section(name, [i for i in items if not i.section]) for name, items in own.items()),
         Section("The grid", signals.grid_charts(run)),
-        Section("Ordinary events", _ordinary_events(run)),
+        Section("Routine operations", timeline.routine(run)),
         Section("This run", _provenance(run)),
     ]
-    if run.summary["simulated_s"] > _LONGEST_IN_SECONDS:
-        for item in (item for section in sections for item in section.items):
-            if isinstance(item, Chart):
-                _in_hours(item)
-    title, subtitle = run.summary["name"], run.summary["description"]
-    return Page(title, subtitle, text, tone, sections, run_method(run))
-
-
-def _in_hours(chart: Chart) -> None:
-    axis = chart.layout["xaxis"]
-    if axis.get("title", {}).get("text") != "time (s)" or axis.get("type"):
-        return
-    axis["title"] = {"text": "time (h)"}
-    spans = (shape for shape in chart.layout["shapes"] if shape.get("xref") != "paper")
-    places = [(trace, "x") for trace in chart.traces] + [(axis, "range")]
-    for part, key in places + [(span, end) for span in spans for end in ("x0", "x1")]:
-        if key in part:
-            part[key] = (np.asarray(part[key], dtype=float) / 3600).round(6).tolist()
+    charts = (item for section in sections for item in section.items if isinstance(item, Chart))
+    timeline.annotate(run, charts, moments)
+    subtitle = run.summary["description"]
+    return Page(title_of(run), subtitle, text, tone, sections, run_method(run), links(run))
 
 
 def network_of(run: Run) -> Mapping[str, Any] | None:
@@ -110,7 +87,15 @@ def _diagrams(run: Run) -> list[Chart]:
         Mark("blamed", {alarm.target for alarm in run.alarm_intervals}, AMBER, ring=True),
     ]
     caption = "Squares are generator buses. Dotted branches were open when the run ended."
-    return [one_line("One-line diagram", network, marks, opened, caption)]
+    inverters = {
+        unit for stream in grid_streams(run).values() for unit in stream.meta.get("inverters", ())
+    }
+    fed = {unit["bus"] for unit in network["generators"] if unit["name"] in inverters}
+    marks.insert(0, Mark("inverters", fed, GREEN))
+    return [
+        one_line("One-line diagram", network, marks, opened, caption),
+        *overlay.charts(run, network),
+    ]
 
 
 def _own_charts(run: Run, name: str) -> list[Chart]:
@@ -122,24 +107,6 @@ def _own_charts(run: Run, name: str) -> list[Chart]:
     if not set(streams) <= set(run.streams):
         return []
     return list(registry.load_entry(point).charts(run, name))
-
-
-def _ordinary_events(run: Run) -> list[Table]:
-    """Count what happened to the grid and the instruments, and list the rarer kinds."""
-    told = [one for one in operations(run) if "text" in one]
-    counts = Counter((one.get("action"), one.get("cause")) for one in told)
-    rare = (one for one in told if counts[one.get("action"), one.get("cause")] <= _RARE)
-    rows = [[clock_time(one["time"]), _sentence(one["text"])] for one in islice(rare, _MOST_EVENTS)]
-    caption = "summary.json has them all, under `operations`." * (len(rows) < len(told))
-    tables = [
-        Table("How often", ["What", "Cause", "Times"], [[*k, n] for k, n in counts.most_common()]),
-        Table("When", ["Into the run", "What happened"], rows, caption),
-    ]
-    return [table for table in tables[not caption :] if table.rows]
-
-
-def _sentence(text: str) -> str:
-    return re.sub("^the ", "The ", str(text)).rstrip(".") + "."
 
 
 def _provenance(run: Run) -> list[Table]:

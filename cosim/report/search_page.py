@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from cosim.charts import AMBER, BLUE, GREY, RED, Chart, Table
+from cosim.report import timeline
 from cosim.report.page import Page, Section
-from cosim.report.verdict import counted, listed
+from cosim.report.words import counted, listed
 from cosim.scoring.impact import MEASURES
 from cosim.search.objective import Trial
 from cosim.search.results import WORST, Search, Winner
@@ -34,6 +35,7 @@ def page(search: Search) -> Page:
     text, tone = verdict(search)
     opening = [by_meters(search), settings(search), failures(search)]
     sections = [
+        Section("", _time_line(search)),
         Section("", [*_harm_chart(search), *(table for table in opening if table.rows)]),
         Section("How the search went", _course(search)),
     ]
@@ -74,9 +76,9 @@ def verdict(search: Search) -> tuple[str, str]:
     ]
     if attacks := runs[0].attacks:
         sentences.insert(1, f"It is {'; '.join(attacks[:2])}{'; and more' * (len(attacks) > 2)}.")
-    if collapsed := sum(one.status == "collapsed" for t in tried for one in t.outcomes):
+    if collapsed := sum(one.brought_down for t in tried for one in t.outcomes):
         sentences.append(
-            f"The defended grid collapsed in {counted(collapsed, 'run')} of the search."
+            f"Attacks brought the defended grid down in {counted(collapsed, 'run')} of the search."
         )
     return " ".join([*sentences, LOWER_BOUND]), "neutral"
 
@@ -142,6 +144,17 @@ def _text(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key}: {_text(item)}" for key, item in value.items()) + "}"
     return f"[{', '.join(map(_text, value))}]" if isinstance(value, list) else str(value)
+
+
+def _time_line(search: Search) -> list[Table]:
+    """Tell the worst attack's run on its first fresh seed, if that is still in the folder."""
+    worst = search.overall.defended if search.overall else None
+    name = worst.outcomes[0].run if worst and worst.outcomes and not worst.cause else None
+    if name is None or not (search.folder / "runs" / name).is_dir():
+        return []
+    return timeline.table(
+        search[name], timeline.moments(search[name]), "The worst attack's time line"
+    )
 
 
 def _scale(search: Search) -> tuple[float, str]:

@@ -1,17 +1,23 @@
 """Charts of what really happened beside what was reported, and of each detector's score."""
 
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from cosim.charts import BLUE, GREY, INK, RED, Chart
+from cosim.charts import AMBER, BLUE, GREY, INK, RED, Chart
 from cosim.federate import Role
-from cosim.report.verdict import listed
+from cosim.report.words import listed
 from cosim.results import Run
 from cosim.scoring.detection import exposure
+from cosim.scoring.impact import base_mva, grid_streams
 from cosim.streams import Array, Channel, wrap_angle
 
-_MOST_CHANNELS = 3
+_MOST_CHANNELS, _MOST_NAMED = 3, 6
 _AT_ONCE = 128  # channels in memory
 _STEADY = 1e-12  # stands in for the spread of a channel that never moves
+POWER_UNITS = {"p": "MW", "power": "MW", "q": "Mvar"}
+POWER_UNITS |= {f"{q}_{end}": POWER_UNITS[q] for q in "pq" for end in ("from", "to")}
 _QUANTITIES = {
     "freq": "frequency",
     "rocof": "rate of change of frequency",
@@ -30,26 +36,53 @@ def truth_streams(run: Run) -> list[str]:
     ]
 
 
+class Extremes(NamedTuple):
+    """The lowest and the highest of a quantity's channels, sample by sample."""
+
+    stream: str
+    channels: Sequence[Channel]
+    time: Array
+    low: Array
+    high: Array
+
+
+def extremes(run: Run, quantity: str) -> Extremes | None:
+    for name, described in grid_streams(run).items():
+        channels = described.take(described.find(quantity))
+        parts = [
+            (b.time, np.fmin.reduce(b.values, axis=1), np.fmax.reduce(b.values, axis=1))
+            for b in (run.blocks(name, channels.names) if channels else ())
+        ]
+        if parts:
+            return Extremes(name, channels.channels, *map(np.concatenate, zip(*parts, strict=True)))
+    return None
+
+
 def grid_charts(run: Run) -> list[Chart]:
-    """Chart the range of the true frequency and voltage over the whole grid."""
+    """Chart the range of the true frequency and voltage over the whole grid, and its taps."""
     charts = []
-    grids = [name for name, facts in run.federates.items() if facts["role"] == Role.GRID]
-    streams = [s for name in grids for s in run.federates[name]["streams"] if s in run.streams]
     for quantity, title in (("freq", "Frequency"), ("vm", "Voltage")):
-        for name in streams:
-            described = run.describe(name)
-            channels = described.take(described.find(quantity))
-            parts = [
-                (b.time, np.fmin.reduce(b.values, axis=1), np.fmax.reduce(b.values, axis=1))
-                for b in (run.blocks(name, channels.names) if channels else ())
-            ]
-            if parts:
-                time, low, high = map(np.concatenate, zip(*parts, strict=True))
-                chart = Chart(f"{title} in {name}", axis_label(quantity, channels.channels[0].unit))
-                chart.line(time, high, "highest", GREY).line(time, low, "lowest", BLUE)
-                charts.append(chart.shade(run.attack_intervals))
-                break
-    return charts
+        if found := extremes(run, quantity):
+            chart = Chart(
+                f"{title} in {found.stream}", axis_label(quantity, found.channels[0].unit)
+            )
+            chart.line(found.time, found.high, "highest", GREY)
+            charts.append(chart.line(found.time, found.low, "lowest", BLUE))
+    return [chart.shade(run.attack_intervals) for chart in (*charts, *_tap_charts(run))]
+
+
+def _tap_charts(run: Run) -> Iterator[Chart]:
+    for name, described in grid_streams(run).items():
+        names = described.take(described.find("tap")).names
+        if names and len(block := run.block(name, names)) > 1:
+            moves = np.count_nonzero(np.diff(block.values, axis=0), axis=0)
+            chart = Chart("The taps that moved most", "tap position (steps)")
+            time = np.append(block.time, run.summary["simulated_s"]).repeat(2)[1:-1]
+            for column in filter(
+                moves.item, np.argsort(-moves, kind="stable")[:_MOST_NAMED].tolist()
+            ):
+                chart.line(time, block.values[:, column].repeat(2), names[column].partition(".")[0])
+            yield from [chart] * bool(chart.traces)
 
 
 def attack_charts(run: Run) -> list[Chart]:
@@ -107,35 +140,40 @@ def axis_label(quantity: str, unit: str) -> str:
 
 
 def score_chart(run: Run, detector: str) -> Chart:
-    """Chart the scores of the attacked or blamed targets, and the highest of all the others."""
-    attacks = exposure(run, detector)
+    """Name the attacked or blamed targets that score highest, and give the highest of the rest."""
+    attacks, stream = exposure(run, detector), f"{detector}.scores"
     alarms = [alarm for alarm in run.alarm_intervals if alarm.federate == detector]
-    targets = run.describe(f"{detector}.scores").targets
-    notable = [t for t in dict.fromkeys(i.target for i in [*attacks, *alarms]) if t in targets][:6]
-    notable = targets if len(targets) == 1 else notable
-    columns = [targets.index(target) for target in notable]
+    targets = np.array(run.describe(stream).targets)
+    peaks = np.full(len(targets), -np.inf)
+    for block in run.blocks(stream):
+        peaks = np.fmax(peaks, np.fmax.reduce(block.values, axis=0, initial=-np.inf))
+    attacked, blamed = (np.isin(targets, [one.target for one in of]) for of in (attacks, alarms))
+    notable = np.flatnonzero(attacked | blamed | (len(targets) == 1))
+    named = notable[np.argsort(-peaks[notable], kind="stable")][:_MOST_NAMED]
+    rest = ~np.isin(np.arange(len(targets)), named)
+    groups: list[tuple[str, str | None, Array]] = [(targets[i], None, np.array([i])) for i in named]
+    groups.append(("highest of the other attacked", INK, np.flatnonzero(rest & attacked)))
+    label = "highest of those not attacked" if attacked.any() else "highest of the others"
+    groups.append((label if len(named) else "highest", GREY, np.flatnonzero(rest & ~attacked)))
+    groups = [group for group in groups if len(group[2])]
     parts = [
-        (
-            block.delivered,
-            block.values[:, columns],
-            np.fmax.reduce(np.delete(block.values, columns, axis=1), axis=1, initial=np.nan),
-        )
-        for block in run.blocks(f"{detector}.scores")
+        (block.delivered, *(np.fmax.reduce(block.values[:, own], axis=1) for _, _, own in groups))
+        for block in run.blocks(stream)
     ]
     facts = run.federates[detector]
     read = listed([source for sources in facts["inputs"].values() for source in sources])
-    chart = Chart(detector, "score", caption=f"Reads {read}.")
-    threshold = facts["threshold"]
+    chart, threshold = Chart(detector, "score", caption=f"Reads {read}."), facts["threshold"]
     if parts:
-        time, scores, others = map(np.concatenate, zip(*parts, strict=True))
-        for target, values in zip(notable, scores.T, strict=True):
-            chart.line(time, values, target)
-        if len(notable) < len(targets):
-            name = "highest of the others" if notable else "highest"
-            chart.line(time, np.where(others == 0, np.nan, others), name, GREY)
-        peak = np.fmax.reduce(np.append(scores, others))
-        if threshold is not None and 0 < 30 * threshold < peak:
-            chart.log().limits(y=(threshold / 30, 2 * peak))
+        time, *series = map(np.concatenate, zip(*parts, strict=True))
+        for (name, colour, _), values in zip(groups, series, strict=True):
+            chart.line(
+                time, np.where(values == 0, np.nan, values) if colour else values, name, colour
+            )
+        if threshold is not None and 0 < 30 * threshold < peaks.max():
+            chart.log().limits(y=(threshold / 30, 2 * peaks.max()))
+    if alarms:
+        begun = sorted({alarm.start for alarm in alarms})
+        chart.line(begun, np.full(len(begun), threshold or 0.0), "alarm", AMBER, mode="markers")
     if threshold is not None:
         chart.level(threshold, "threshold")
     return chart.shade(attacks)
@@ -167,6 +205,8 @@ def _comparison(run: Run, channel: Channel, true: str, reported: str) -> Chart:
             rows = [np.searchsorted(base.time, b.time).clip(0, len(base) - 1) for b in blocks]
             series = [v - base.values[row, 0] for v, row in zip(series, rows, strict=True)]
         series = [np.degrees(wrap_angle(values)) for values in series]
+    elif unit == "pu" and channel.quantity in POWER_UNITS and (mva := base_mva([blocks[0].stream])):
+        unit, series = POWER_UNITS[channel.quantity], [mva * values for values in series]
     elif unit == "s" and _largest(series) < 0.01:
         unit, series = "µs", [1e6 * values for values in series]
     chart = Chart(channel.name, axis_label(channel.quantity, unit), caption=caption)

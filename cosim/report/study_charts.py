@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosim.charts import GREY, PALETTE, Chart, literal
+from cosim.scenario.documents import key_path
 from cosim.scoring import statistics
 from cosim.scoring.impact import MEASURES, worth_showing
 from cosim.scoring.statistics import Estimate
@@ -23,6 +24,7 @@ _HANDIER = {
     "Hz/s": (0.1, "mHz/s", 1e3),
     "rad": (np.inf, "degrees", 180 / np.pi),
 }
+_MOST_AXES = 40  # with more drawn settings, nobody would read their charts
 _WIDE = 1.5  # values whose median is this far below their mid-range get a logarithmic axis
 _FULL_BANDS = 2  # more are drawn fainter, or together they would hide the lines
 _DASHES = ("solid", "dash", "dashdot")  # since papers are printed in grey
@@ -30,6 +32,17 @@ _DASHES = ("solid", "dash", "dashdot")  # since papers are printed in grey
 
 def short(path: str) -> str:
     return path.removeprefix("federates.")
+
+
+def in_words(path: str) -> str:
+    """Name a setting for an axis, such as "goal of spoofer's attack 2"."""
+    keys = [key.replace("_", " ") if isinstance(key, str) else key for key in key_path(path)]
+    if keys[0] != "federates" or len(keys) < 3:
+        return " ".join(map(str, keys))
+    _, owner, *rest = keys
+    if len(rest) > 2 and isinstance(rest[1], int):
+        owner, rest = f"{owner}'s {str(rest[0]).removesuffix('s')} {rest[1] + 1}", rest[2:]
+    return f"{' '.join(str(key + 1) if isinstance(key, int) else key for key in rest)} of {owner}"
 
 
 def label_names(scores: Scores) -> list[str]:
@@ -82,7 +95,7 @@ def roc_curve(negative: Sequence[float], positive: Sequence[float]) -> tuple[Arr
 
 def sweep_charts(scores: Scores) -> list[Chart]:
     """Chart the detection rate along one swept key, or map it over two."""
-    names = label_names(scores)
+    names = list(map(in_words, scores.points[0]["labels"]))
     labels = [tuple(map(str, point["labels"].values())) for point in scores.points]
     if len(labels) < 2 or not any(row.attacks and row.verdicts for row in scores.rows):
         return []
@@ -101,7 +114,9 @@ def sweep_charts(scores: Scores) -> list[Chart]:
             ]
     places = [", ".join(label) for label in labels]
     if len(names) > 1 or not scores.index["sweep"]:
-        return [_share_map(Chart("Share detected", "", ""), scores, places, rates)]
+        return [
+            _share_map(Chart("Share detected", ", ".join(names), "detector"), scores, places, rates)
+        ]
     chart = Chart("Share detected", "share of attacks", names[0], "Bands are 95% intervals.")
     positions = range(len(places))
     chart.layout["xaxis"] |= {"tickvals": list(positions), "ticktext": list(map(literal, places))}
@@ -119,8 +134,9 @@ def drawn_charts(scores: Scores) -> list[Chart]:
         hits = [row.verdicts[name].false.alarms > 0 for row in own]
         return statistics.proportion(hits, [row.seed for row in own])
 
-    charts = []
-    for axis, rows in _drawn_axes(scores):
+    charts: list[Chart] = []
+    axes = list(_drawn_axes(scores))
+    for axis, rows in axes if len(axes) <= _MOST_AXES else ():
         attacked = [row for row in rows if row.attacks]
         for title, y, chosen, share in (
             ("Share detected", "share of attacks", attacked, detected),
@@ -168,7 +184,7 @@ def _drawn_axes(scores: Scores) -> Iterator[tuple[_Axis, list[Row]]]:
             measured = numbers and any(value % 1 for value in values)
             spread = measured and 0 < _WIDE * np.median(values) < np.mean([min(values), largest])
             name = short(path) + f" in {shown}" * bool(len(by_unit) > 1 and unit)
-            label = f"{short(path)} ({shown})" if shown else short(path)
+            label = in_words(path) + f" ({shown})" * bool(shown)
             yield _Axis(path, name, label, scale, bool(spread and min(values) > 0)), rows
 
 
@@ -196,7 +212,7 @@ def _shares_against(
         groups[key].append(row)
     rates = {name: [share(own, name) for own in groups.values()] for name in scores.detectors}
     if not numbers:
-        return _share_map(Chart(labels[0], labels[2], ""), scores, list(groups), rates)
+        return _share_map(Chart(labels[0], labels[2], "detector"), scores, list(groups), rates)
     positions = [float(np.median(list(map(axis.place, own)))) for own in groups.values()]
     chart = Chart(*labels, caption).log("x" * axis.logarithmic)
     return _add_shares(chart, scores, positions, rates)
@@ -244,7 +260,7 @@ def _roc_chart(scores: Scores) -> Chart:
     if len(curves) == 1 and 1 < len(scores.points) <= len(PALETTE):
         labels = (", ".join(map(str, point["labels"].values())) for point in scores.points)
         curves = [(label, scores.detectors[0], number) for number, label in enumerate(labels)]
-        chart.title += f" of {flagged(scores, scores.detectors[0])}"
+        chart.caption = f"Of {flagged(scores, scores.detectors[0])}, at each point."
     for number, (label, name, point) in enumerate(curves):
         negative, positive = scores.separation(name, point)
         if negative.values and positive.values:
@@ -256,7 +272,10 @@ def _roc_chart(scores: Scores) -> Chart:
 
 
 def _delay_chart(scores: Scores) -> Chart:
-    caption = "Each point is one threshold. The delay is the median over the attacks it detects."
+    caption = (
+        "Each point is one threshold. The delay is the median over the attacks that the strictest "
+        "one detects."
+    )
     across = "share of runs with a false alarm"
     chart = Chart("Delay against false alarms", "delay (s)", across, caption)
     for name, curve in scores.delay_curves().items():
@@ -265,4 +284,5 @@ def _delay_chart(scores: Scores) -> Chart:
             rates, delays, flagged(scores, name), _colour(scores, name), mode="lines+markers"
         )
         chart.traces[-1]["text"] = [f"{share:.0%} detected" for share in shares]
-    return chart
+    widest = max((rate for trace in chart.traces for rate in trace["x"]), default=0.0)
+    return chart.limits(x=(-0.03 * (widest or 1), 1.03 * (widest or 1)))

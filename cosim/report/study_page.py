@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from cosim.charts import Table
-from cosim.report import study_charts
+from cosim.report import publish, study_charts
 from cosim.report.method import study_method
 from cosim.report.page import Page, Section
 from cosim.report.study_charts import flagged, label_names
 from cosim.report.verdict import clock_time, listed
 from cosim.results import WHOLE
 from cosim.scoring import statistics
+from cosim.scoring.false_alarms import poisson_interval
 from cosim.scoring.impact import MEASURES, worth_showing
 from cosim.scoring.statistics import FEWEST_SEEDS_TO_LEAD, Estimate
 from cosim.study.analysis.ranking import rank
@@ -21,23 +22,31 @@ from cosim.study.analysis.tables import Scores
 from cosim.study.results import Study
 from cosim.study.storage.store import Store
 
-_HEADINGS = {
+HEADINGS = {
     "auc": "AUC",
     "detected": "Detected",
+    "detected_at_daily_rate": "At the daily rate",
+    "detected_invisible": "Of the invisible",
     "named": "Right target",
     "delay_s": "Delay (s)",
     "false_alarms_per_run": "False alarms per run",
     "false_alarms_per_day": "Per day",
     "false_alarms_per_sample": "Per sample",
 }
-_SHARES = ("detected", "named", "false_alarms_per_run")
+CPU_HEADING = "CPU (s/h)"
+_OPTIONAL = ("detected_at_daily_rate", "detected_invisible")
+_SHARES = ("detected", *_OPTIONAL, "named", "false_alarms_per_run")
 _MAIN = ["auc", "detected", "named", "delay_s", "false_alarms_per_run"]
 _MOST_ROWS = 300
 _MOST_FALSE_ALARMS = 30
 
 
 def write_report(scores: Scores) -> Path:
-    return page(scores).write(scores.store.folder / "report.html")
+    """Write the page, and bring up to date the figures that were made from an earlier one."""
+    made, figures = page(scores), scores.store.folder / publish.FOLDER
+    if form := publish.withdraw(figures):
+        publish.publish(made, figures, form)
+    return made.write(scores.store.folder / "report.html")
 
 
 def page_of(study: Study) -> Page:
@@ -81,7 +90,7 @@ def _standing(scores: Scores) -> list[str]:
     name, *others = ranking.order
     best = scores.estimates(name)
     figures = (
-        f"detects {_shown('detected', best['detected'])} of the attacks, with a false alarm in "
+        f"detects {shown('detected', best['detected'])} of the attacks, with a false alarm in "
         f"{best['false_alarms_per_run'].value:.0%} of runs."
     )
     if not others:
@@ -107,18 +116,54 @@ def _quoted(names: list[str]) -> str:
 def leaderboard(scores: Scores, brief: bool = False) -> Table:
     """Rank the detectors. `brief` leaves out what a terminal has no room for."""
     ranking = rank(scores)
-    keys = _MAIN if brief else list(_HEADINGS)
+    known = scores.estimates(scores.detectors[0]) if scores.detectors else _MAIN
+    keys = [key for key in HEADINGS if key in known and (not brief or key in (*_MAIN, *_OPTIONAL))]
+    if set(_OPTIONAL) & set(keys):
+        keys = [key for key in keys if not key.endswith("per_sample")]  # for want of room
     peeking = [name for name in scores.detectors if name in scores.peeks]
     rows = [
-        [flagged(scores, name), *(_shown(key, scores.estimates(name)[key], brief) for key in keys)]
+        [flagged(scores, name), *(shown(key, scores.estimates(name)[key], brief) for key in keys)]
         for name in [*ranking.order, *peeking]
     ]
+    columns = ["Detector", *(HEADINGS[key] for key in keys)]
+    if any(row.cpu_s for row in scores.rows):
+        columns.append(CPU_HEADING)
+        for row, name in zip(rows, [*ranking.order, *peeking], strict=True):
+            row.append(shown("cpu", Estimate(scores.cpu_per_hour(name))))
     caption = "Pooled over all points. Brackets are 95% confidence intervals."
+    caption = " ".join([caption, *conditions(scores)])
     if not scores.index["calibration"]:
         caption += " Thresholds were not calibrated, so the false-alarm rates differ."
     if peeking:
         caption += " A detector that peeks reads future samples. It is listed last, and not ranked."
-    return Table("Leaderboard", ["Detector", *(_HEADINGS[key] for key in keys)], rows, caption)
+    return Table("Leaderboard", columns, rows, caption)
+
+
+def conditions(scores: Scores) -> list[str]:
+    """Say what the figures of a study with `per_day` or `assess` rest on."""
+    found, wanted = [], scores.index["calibration"] or {}
+    marks = [row.visible for row in scores.rows for _ in row.attacks]
+    if marks and scores.index.get("assess"):
+        found.append(
+            f"{sum(marks)} attacks can be seen. The other {marks.count(False)} are invisible to "
+            "any detector, and count in their own column alone."
+        )
+    if (daily := wanted.get("per_day")) and (hours := scores.index.get("calibration_hours")):
+        allowed = statistics.alarms_allowed(hours, daily)
+        text = (
+            f"Thresholds are set for {wanted['false_alarm_rate']:g} false alarms per "
+            f"{wanted['per']}, counted over {scores.clean_hours():.1f} other clean hours. "
+        )
+        if allowed < 0:
+            text += f"The {hours:.1f} hours of calibration are too few to set {daily:g} a day."
+        else:
+            most = poisson_interval(allowed, hours / 24)[1]
+            text += (
+                f"The daily rate is {daily:g}. It rests on {hours:.1f} hours of calibration with "
+                f"{allowed} alarms, so the true rate may be as high as {most:.0f} a day."
+            )
+        found.append(text)
+    return found
 
 
 def _false_alarms(scores: Scores) -> Table:
@@ -139,7 +184,7 @@ def differences(scores: Scores) -> Table:
     rows = []
     for first, second in pairs:
         found = scores.difference(first, second)
-        rows.append([first, second, *(_signed(key, estimate) for key, estimate in found.items())])
+        rows.append([first, second, *(signed(key, estimate) for key, estimate in found.items())])
     columns = ["Detector", "Less", "Detected (points)", "AUC", "False alarms per run (points)"]
     caption = (
         "One detector's figure less the other's, on the same runs, with its 95% interval. Where "
@@ -154,9 +199,9 @@ def by_point(scores: Scores, brief: bool = False) -> Table:
         for name in scores.detectors:
             if any(name in row.verdicts for row in scores.at(number)):
                 figures = scores.estimates(name, number)
-                shown = (_shown(key, figures[key], brief) for key in _MAIN)
-                rows.append([*point["labels"].values(), flagged(scores, name), *shown])
-    columns = [*label_names(scores), "Detector", *(_HEADINGS[key] for key in _MAIN)]
+                cells = (shown(key, figures[key], brief) for key in _MAIN)
+                rows.append([*point["labels"].values(), flagged(scores, name), *cells])
+    columns = [*label_names(scores), "Detector", *(HEADINGS[key] for key in _MAIN)]
     return Table("Detection", columns, rows, "scores.csv holds every figure for every point.")
 
 
@@ -166,13 +211,13 @@ def failures(scores: Scores) -> Table:
     return Table("Runs that did not finish", ["Run", "Status", "Cause"], rows[:_MOST_ROWS])
 
 
-def _shown(key: str, estimate: Estimate, brief: bool = False) -> str | None:
+def shown(key: str, estimate: Estimate, brief: bool = False) -> str | None:
     form = ".0%" if key in _SHARES else ".3f" if key == "auc" else ".3g"
     value, low, high = (None if part is None else format(part, form) for part in estimate)
     return value if brief or low is None else f"{value} [{low},\u00a0{high}]"
 
 
-def _signed(key: str, estimate: Estimate) -> str | None:
+def signed(key: str, estimate: Estimate) -> str | None:
     if estimate.value is None:
         return None
     scale, form = (100, "+z.1f") if key in _SHARES else (1, "+z.3f")
@@ -198,7 +243,7 @@ def _by_attack(scores: Scores) -> Table:
                 own = [(row, position) for row, position in found if name in row.verdicts]
                 hits = [row.verdicts[name].attacks[position].detected for row, position in own]
                 share = statistics.proportion(hits, [row.seed for row, _ in own])
-                cells.append(_shown("detected", share))
+                cells.append(shown("detected", share))
             what = f"{attacker}[{entry}]: {kind}" if kind else f"attack {entry + 1}, by {attacker}"
             rows.append([*point["labels"].values(), what, *cells])
     columns = [*label_names(scores), "Attack", *(flagged(scores, n) for n in scores.detectors)]
@@ -214,8 +259,8 @@ def _impact(scores: Scores) -> Table:
     for number, point in enumerate(scores.points[:_MOST_ROWS]):
         if scores.moved(number):
             figures = scores.impacts(number)
-            shown = (_shown(key, figures[f"impact_{key}"]) for key in keys)
-            rows.append([*point["labels"].values(), *shown])
+            cells = (shown(key, figures[f"impact_{key}"]) for key in keys)
+            rows.append([*point["labels"].values(), *cells])
     columns = [*label_names(scores), *(MEASURES[key].heading for key in keys)]
     caption = "The largest difference from the clean twin, as the median over the seeds."
     if "worst_loading" in keys:

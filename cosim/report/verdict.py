@@ -1,25 +1,16 @@
 """What a run came to, in a sentence and a table, for the report and the terminal alike."""
 
-from collections.abc import Sequence
-
 from cosim.charts import Table
 from cosim.report import variants
 from cosim.report.page import Bad, Good
+from cosim.report.words import counted as counted
+from cosim.report.words import listed as listed
 from cosim.results import Run
 from cosim.scoring.attacks import Attack, episodes
 from cosim.scoring.fates import Result, fates
 
 _LONG_RUN = 3600.0  # s, from which false alarms are given per day
 _MOST_FALSE_ALARMS, _MOST_ACKNOWLEDGED = 50, 3
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count or 'no'} {noun}{'' if count == 1 else 's'}"
-
-
-def listed(names: Sequence[str], most: int = 4) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
 
 
 def verdict(run: Run) -> tuple[str, str]:

@@ -51,4 +51,5 @@ def _from_data(data: dict[str, Any]) -> Chart | Table:
         return Table(**data)
     chart = Chart(data["title"], caption=data["caption"])
     chart.traces, chart.layout = data["traces"], data["layout"]
+    chart.section = data.get("section", "")
     return chart

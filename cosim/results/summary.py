@@ -66,12 +66,20 @@ class FederateSummary(TypedDict):
 
     # The keys of a federate's own `summary` that the framework reads.
     attack_entries: NotRequired[list[AttackEntry]]
+    # The name under which several attackers act together.
+    campaign: NotRequired[str]
     # Attacks that no stream labels: commands, and those that a replay brings along.
     attacks: NotRequired[list[Span]]
     # Whether its data come from outside, and may hold events and attacks that nobody labelled.
     unlabelled: NotRequired[bool]
     # What happened, each an `Operation` with any further facts, listed as the run goes.
     operations: NotRequired[list[dict[str, Any]]]
+    # Of a grid: the events that the scenario lists, each with its `time` and its `text`.
+    events: NotRequired[list[dict[str, Any]]]
+    # Of a network: each flood's `start`, `end` and the nodes of its `route` before any cut.
+    floods: NotRequired[list[dict[str, Any]]]
+    # Of a time source on a network: the hops from its first grandmaster, before any cut.
+    time_path: NotRequired[list[list[str]]]
     # Of a grid: the engine that stepped it.
     engine: NotRequired[str]
     # Of a detector: the alarms that an operator has ended, each from its start to that moment.
@@ -163,3 +171,5 @@ class RunSummary(TypedDict):
     scenario_hash: NotRequired[str]
     recipe: NotRequired[dict[str, Any]]
     causality: NotRequired[dict[str, dict[str, Any]]]
+    # The CPU time of each detector.
+    cpu_s: NotRequired[dict[str, float]]

@@ -144,7 +144,8 @@ class Host:
     def _new_operations(self) -> list[float]:
         """Return the times of the operations that the recorder has not been told of."""
         listed = operations_in(self.federate.summary, self._told)
-        self._told += len(listed)
+        if isinstance(whole := self.federate.summary.get("operations"), list):
+            self._told = len(whole)
         return [operation["time"] for operation in listed]
 
     def _publish_status(self, status: Mapping[str, Any]) -> None:

@@ -1,5 +1,7 @@
 """What runs beside a scenario: the variants that it lists under `compare`, and its twin."""
 
+import json
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ from cosim.scenario import documents
 from cosim.scenario.documents import Document
 from cosim.scenario.file import override
 from cosim.scenario.plan import Plan
+from cosim.streams import plain
 
 FOLDER = "variants"
 
@@ -20,6 +23,10 @@ def variants(plan: Plan) -> dict[str, Document]:
     for name, changes in plan.header.compare.items():
         document = found[name] = original.copy()
         del document.data["compare"]
+        told = ", ".join(
+            f"{key.removeprefix('federates.')} = {_brief(value)}" for key, value in changes.items()
+        )
+        document.data["description"] = f'The variant "{name}", with {told or "no change"}'
         try:
             for key in changes:
                 value = original.part(("compare", name, key))
@@ -30,6 +37,11 @@ def variants(plan: Plan) -> dict[str, Document]:
     if problems:
         raise InputError(*problems)
     return found
+
+
+def _brief(value: Any) -> str:
+    text = json.dumps(plain(value), ensure_ascii=False).replace('"', "")
+    return textwrap.shorten(text, 60, placeholder=" …")
 
 
 def attacks_a_recording(plan: Plan) -> bool:

@@ -3,6 +3,8 @@
 import importlib
 import importlib.util
 import sys
+import tomllib
+from collections.abc import Iterable
 from functools import cache
 from importlib.machinery import PathFinder
 from importlib.metadata import EntryPoint, entry_points
@@ -101,3 +103,10 @@ def installed_federates() -> dict[str, type[Federate]]:
             continue  # using it says why; one broken plug-in must not hide the others
     order: dict[str, int] = {role: position for position, role in enumerate(Role)}
     return dict(sorted(found.items(), key=lambda item: order.get(item[1].role, order[Role.OTHER])))
+
+
+def by_purpose(kind: str, names: Iterable[str]) -> dict[str, list[str]]:
+    """Group the scenarios, studies, searches or federates. The first of each is where to start."""
+    known, groups = set(names), tomllib.loads((SCENARIOS / "purposes.toml").read_text("utf-8"))
+    found = {title: [n for n in listed if n in known] for title, listed in groups[kind].items()}
+    return {title: listed for title, listed in found.items() if listed}

@@ -49,15 +49,16 @@ def episodes(run: Run) -> list[Interval]:
     return sorted((one for found in merged.values() for one in found), key=lambda one: one.start)
 
 
-def in_words(run: Run, attack: Attack) -> str:
+def in_words(run: Run, attack: Attack, when: bool = True) -> str:
     """Return an attack as in "time-shift on bus16 from 20 s (goal 100 µs)"."""
-    entries = run.federates.get(attack.federate, {}).get("attack_entries", [])
+    facts = run.federates.get(attack.federate)
+    entries = facts.get("attack_entries", []) if facts else []
     own = [] if attack.entry is None else _alike(entries, entries[attack.entry])
     size = "; ".join(filter(None, (entry.get("size") for entry in own)))
     targets = ", ".join(attack.targets[:3]) + f" and {len(attack.targets) - 3} more" * (
         len(attack.targets) > 3
     )
-    text = f"{attack.kind or attack.federate} on {targets} from {attack.start:.4g} s"
+    text = f"{attack.kind or attack.federate} on {targets}" + f" from {attack.start:.4g} s" * when
     return f"{text} ({size})" if size else text
 
 
@@ -70,7 +71,25 @@ def attacks_of(run: Run) -> list[Attack]:
     for name, spans in by_federate.items():
         entries = run.federates[name].get("attack_entries") if name in run.federates else None
         found += _as_listed(spans, entries) if entries else _by_start(spans)
-    return sorted(found, key=lambda attack: (attack.start, attack.federate))
+    return sorted(_joined(found, run), key=lambda attack: (attack.start, attack.federate))
+
+
+def _joined(attacks: Sequence[Attack], run: Run) -> list[Attack]:
+    """Make one attack of the entries of a campaign that have the same `start`."""
+    groups: dict[object, list[Attack]] = {}
+    for number, attack in enumerate(attacks):
+        facts, key = run.federates.get(attack.federate), None
+        if facts and "campaign" in facts and attack.entry is not None:
+            key = facts["campaign"], facts["attack_entries"][attack.entry]["start"]
+        groups.setdefault(key or number, []).append(attack)
+    return [
+        replace(
+            group[0],
+            spans=tuple(span for attack in group for span in attack.spans),
+            kind=" + ".join(dict.fromkeys(attack.kind for attack in group)),
+        )
+        for group in groups.values()
+    ]
 
 
 def _as_listed(spans: Sequence[Interval], entries: Sequence[AttackEntry]) -> list[Attack]:
@@ -113,4 +132,8 @@ def _by_start(spans: Iterable[Interval]) -> list[Attack]:
 def reaching(attacks: Sequence[Attack], run: Run, detector: str) -> dict[int, Attack]:
     """Return, by their number in the run, the attacks that can reach a detector's inputs."""
     upstream = run.federates[detector]["upstream"]
-    return {number: one for number, one in enumerate(attacks) if one.federate in upstream}
+    return {
+        number: one
+        for number, one in enumerate(attacks)
+        if any(span.federate in upstream for span in one.spans)
+    }

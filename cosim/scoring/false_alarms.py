@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from cosim.results import Run
+from cosim.results.operations import told
 from cosim.results.summary import Operation, operations_in
 
 # An operation that was over for longer than this, in s, is not held to explain an alarm.
@@ -30,9 +31,4 @@ def happening(listed: Sequence[Operation], time: float, target: str) -> list[str
         one for one in listed if one["time"] <= time <= (one.get("until") or one["time"]) + RECENT
     ]
     recent.sort(key=lambda one: (one.get("target") != target, -one["time"]))
-    return [f"{_told(one)}, {time - one['time']:,.0f} s before" for one in recent[:_MOST]]
-
-
-def _told(one: Operation) -> str:
-    text = one.get("text") or f"{one.get('target')} {one.get('action')} ({one.get('cause')})"
-    return str(text).rstrip(".")
+    return [f"{told([one])}, {time - one['time']:,.0f} s before" for one in recent[:_MOST]]

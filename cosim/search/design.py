@@ -126,14 +126,16 @@ class SearchDesign(Validator):
 
     def _with_attackers(self, keys: Waveforms) -> Surface:
         """Put an attacker ahead of everything else on each stream, in place of the scenario's."""
-        document, here = self._scenario, {(): self.document.placed_part("waveform").places[()]}
+        document, place = self._scenario, self.document.place(("waveform",))
         for name, entry in Scenario(document).entries.items():
             if entry.role == Role.ATTACK:
-                scenario.override(document, ("federates", name, "enabled"), Document(False, here))
+                scenario.override(
+                    document, ("federates", name, "enabled"), Document(False, {(): place})
+                )
         surface = Surface(Plan(self._varied({})), keys, self.search.optimiser_seed, self.complain)
         others = list(document.data["federates"])
         for stream in surface.streams:
-            attacker = Document({"use": "attacker", "intercept": stream}, here)
+            attacker = Document({"use": "attacker", "intercept": stream}, {(): place})
             scenario.override(document, ("federates", attacker_of(stream)), attacker)
         for name in others:
             document.data["federates"][name] = document.data["federates"].pop(name)

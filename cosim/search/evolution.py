@@ -14,7 +14,12 @@ T = TypeVar("T")
 
 _EFFECTS = {"add": 0.5, "scale": 0.12, "value": 0.05, "silence": 0.15, "stamp": 0.1, "flags": 0.08}
 _SHAPES = {"step": 0.2, "ramp": 0.25, "pulses": 0.4, "pulse": 0.15}
-_FLAGS = ([], ["invalid"], ["unsynchronised"], ["unsynchronised", "unlocked", "time-error"])
+_FLAGS: tuple[list[str], ...] = (
+    [],
+    ["invalid"],
+    ["unsynchronised"],
+    ["unsynchronised", "unlocked", "time-error"],
+)
 _DECADES = (-2.0, 1.3)  # of a new signal's size, around the typical one
 _LARGEST = 100.0  # typical sizes; more fits into no frame
 _TYPICAL_STAMP, _TYPICAL_SCALE = 3e-4, 0.2

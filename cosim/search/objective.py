@@ -41,6 +41,8 @@ class Evaluation:
     exposure: float = 0.0
     # Each attack in words.
     attacks: list[str] = field(default_factory=list)
+    # Whether the grid collapsed, though its twin did not.
+    brought_down: bool = False
 
 
 def held_by_attackers(run: Run) -> set[str]:
@@ -63,6 +65,7 @@ def evaluate(folder: Path, twin_folder: Path, search: SearchFile) -> Evaluation:
     found = Evaluation(folder.name, run.summary["seed"], run.status, run.summary["cause"])
     if run.status not in WHOLE:
         return found
+    found.brought_down = run.status == "collapsed" != twin.status
     ours, theirs = Digest(folder), Digest(twin_folder)
     vitals, clean = ours.part("vitals"), theirs.part("vitals")
     found.held = sorted(held_by_attackers(run), key=lambda t: (len(t), t))

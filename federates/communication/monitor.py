@@ -25,9 +25,9 @@ _QUANTITIES = (
     ("up", "", 1.0),
 )
 _CHARTS = (
-    ("utilisation", "Use of the busiest links", "% of the rate", 100),
-    ("wait", "Mean wait in the longest queues", "ms", 1000),
-    ("loss", "Packets lost", "% of those offered", 100),
+    ("utilisation", "Use of the busiest links", "use (% of the rate)", 100),
+    ("wait", "Mean wait in the longest queues", "wait (ms)", 1000),
+    ("loss", "Packets lost", "loss (% of the packets)", 100),
 )
 _CHARTED_LINKS = 5
 

@@ -1,5 +1,6 @@
 """The federate that simulates a communication network."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +15,7 @@ from federates.communication.settings import NetworkSettings, build
 from federates.communication.simulator import TrafficSimulator
 from federates.communication.sources import PoissonLoad
 from federates.communication.traffic import PACKET_CHANNELS, flows_of
+from federates.logbook import Logbook
 
 if TYPE_CHECKING:
     from cosim.charts import Chart
@@ -45,12 +47,19 @@ class CommunicationNetwork(Federate):
         topology, self._background = build(self, settings)
         if problems:
             raise problems[0]
-        self._topology = topology
+        self._topology, spells = topology, []
         for position, given in enumerate(settings.background):
             with self.checking(f"background[{position}]"):
                 path = topology.node(given.source, "source"), topology.node(given.target, "target")
                 key, high = f"background {position}", given.priority == "high"
-                self._background.append(PoissonLoad(key, path, given.rate, given.size, high))
+                load = PoissonLoad(key, path, given.rate, given.size, high, start=given.start)
+                end = given.start + (given.duration or np.inf)
+                self._background.append(replace(load, end=end))
+                if given.duration:
+                    text = f"traffic from {path[0]} to {path[1]} swells"
+                    spell = {"time": given.start, "until": end, "target": path[1], "text": text}
+                    spells.append(spell | {"action": "congestion", "cause": "event"})
+        self._logbook = Logbook(self, spells)
         self._attacks: list[Interference] = []
         for attack in (one for stream in self.commands for one in interference_of(stream)):
             try:
@@ -75,6 +84,13 @@ class CommunicationNetwork(Federate):
     def start(self) -> None:
         begun = [attack for attack in self._attacks if attack.start <= self.context.duration]
         floods = [load for attack in begun for load in _floods(attack)]
+        self.summary["floods"] = [
+            {"start": attack.start, "end": min(attack.end, self.context.duration), "route": route}
+            for attack in begun
+            for source in (attack.sources if attack.action == "flood" else ())
+            for node, route in self._topology.routes(source).items()
+            if node in attack.nodes
+        ]
         self._simulator = TrafficSimulator(
             self._topology,
             self._flows,
@@ -89,6 +105,7 @@ class CommunicationNetwork(Federate):
             self.notes.append(f"it runs slowly, because it could not be compiled: {cause}")
 
     def step(self, commands: list[Block]) -> dict[str, Block]:
+        self._logbook.write_until(self.window.end)
         packets, samples = self._simulator.advance(self.window.end)
         blocks = {}
         if len(packets):

@@ -50,6 +50,8 @@ class Background(Model):
     rate: BitRate = Field(gt=0, description="Its mean, such as 2 Mb/s")
     size: int = Field(_BACKGROUND_SIZE, ge=20, le=65_535, description="Bytes of a whole packet")
     priority: Literal["low", "high"] = Field("low", description="The queue that it joins")
+    start: Seconds = Field(0.0, ge=0, description="When it begins, as for a spell of congestion")
+    duration: Seconds | None = Field(None, gt=0, description="To the end of the run if left out")
 
 
 class NetworkSettings(_LinkKeys, Federate.Settings):

@@ -91,6 +91,12 @@ class Topology:
             )
         return self.ports[one, other] // 2
 
+    def routes(self, source: str) -> dict[str, list[str]]:
+        """Return the nodes on the way to each node that can be reached, with every link up."""
+        import networkx as nx
+
+        return dict(nx.single_source_dijkstra_path(self.graph(), source))
+
     def graph(self, without: Container[int] = ()) -> Any:
         """Return a networkx graph whose edges have their position as `link`, and a `weight`.
 

@@ -30,7 +30,6 @@ _AT_BUS: dict[str, type[Model]] = {
     "load": Load,
     "oscillation": ForcedOscillation,
 }
-_UNITS = {"frequency": "Hz", "reactance": "pu", "resistance": "pu"}  # other numbers are times
 
 
 class Events:
@@ -66,7 +65,8 @@ class Events:
             for position, event in enumerate(events):
                 begun = event.at <= now + TIME_TOLERANCE
                 stop = _stop(path, position, events, network, now) if begun else None
-                yield Item((*path, position), _text(event), event.at, stop=stop)
+                text = grid.summary["events"][position]["text"]
+                yield Item((*path, position), text, event.at, stop=stop)
 
 
 def _grids(plan: Plan) -> Iterator[tuple[str, type[Model]]]:
@@ -90,18 +90,6 @@ def _action(grid: str, title: str, key: str, model: type[Model], place: dict[str
 
 def _add(path: KeyPath, key: str, values: dict[str, Any], document: Document, now: float) -> None:
     append(document, path, {"at": seconds(now), key: values})
-
-
-def _text(event: Model) -> str:
-    (key, values), *_ = event.model_dump(mode="json", exclude={"at"}, exclude_defaults=True).items()
-    return f"{key}: " + ", ".join(_shown(name, value) for name, value in values.items())
-
-
-def _shown(name: str, value: Any) -> str:
-    if isinstance(value, float):
-        return f"{name} {value:g} {_UNITS.get(name, 's')}"
-    text = "-".join(value) if isinstance(value, list) else str(value)
-    return text if text.startswith(name) else f"{name} {text}"
 
 
 def _stop(

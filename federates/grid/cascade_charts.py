@@ -1,7 +1,6 @@
 """The cascade in a run's report: what was switched, when, why and where."""
 
 from collections.abc import Mapping, Sequence
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,9 @@ from cosim import Chart, Table
 from cosim.charts import AMBER, INK, RED
 from cosim.report.diagram import Mark, one_line
 from cosim.results import Run
+from cosim.results import operations as grouping
 from cosim.streams import Array
-from grids.network.errors import listed
 
-_TOGETHER = 1.0  # s; operations of one cause within this are one step of the cascade
 _ROUNDING = 1e-6  # s; a sample at the instant of an operation shows the grid before it
 _MOST_STEPS = 40
 _MOST_BRANCHES = 5
@@ -28,10 +26,10 @@ def cascade_charts(run: Run, name: str) -> list[Any]:
     unplanned = any(operation["cause"] != "event" for operation in operations)
     if not (unplanned or totals["system.lost"].any()):
         return []
-    steps = _steps(operations)
+    steps = grouping.steps(operations)
     losses = _lost_after(steps, totals.time, totals["system.lost"])
     rows = [
-        [number + 1, group[0]["time"], _what(group), group[0]["cause"], losses[number]]
+        [number + 1, group[0]["time"], grouping.what(group), group[0]["cause"], losses[number]]
         for number, group in enumerate(steps[:_MOST_STEPS])
     ]
     columns = ["Step", "Time (s)", "What", "Why", "Load lost by then (MW)"]
@@ -42,32 +40,15 @@ def cascade_charts(run: Run, name: str) -> list[Any]:
         lost.line([time], [after], f"{number}: {what}", mode="markers")
     network = run.describe(f"{name}.buses").meta["network"]
     caption = f"The first {len(rows)} of {len(steps)} steps. summary.json lists every operation."
-    return [
+    items: list[Any] = [
         *[Table("Step by step", columns, rows, caption * (len(steps) > len(rows)))] * bool(rows),
         _loading(run, name, network).shade(run.attack_intervals),
         lost.shade(run.attack_intervals),
         _diagram(run, name, network, operations),
     ]
-
-
-def _steps(operations: Sequence[Mapping[str, Any]]) -> list[list[Mapping[str, Any]]]:
-    steps: list[list[Mapping[str, Any]]] = []
-    by_cause = sorted(operations, key=lambda o: (o["cause"], o["action"], o["time"]))
-    for _, alike in groupby(by_cause, lambda o: (o["cause"], o["action"])):
-        began = -np.inf
-        for operation in alike:
-            if operation["time"] - began > _TOGETHER:
-                began = operation["time"]
-                steps.append([])
-            steps[-1].append(operation)
-    return sorted(steps, key=lambda group: group[0]["time"])
-
-
-def _what(group: Sequence[Mapping[str, Any]]) -> str:
-    targets = listed((operation["target"] for operation in group), 3)
-    if group[0]["action"] == "shed":
-        return f"{sum(operation['load_mw'] for operation in group):.0f} MW shed at {targets}"
-    return f"{targets} {group[0]['action']}"
+    for item in items:
+        item.section = "The cascade"
+    return items
 
 
 def _lost_after(
@@ -117,13 +98,17 @@ def _diagram(
     buses = [bus["name"] for bus in network["buses"]]
     voltages = run.block(f"{name}.buses", [f"{bus}.vm" for bus in buses]).values[-1]
     marks = [
-        Mark("load shed", {o["target"] for o in operations if o["action"] == "shed"}, AMBER),
+        Mark(
+            "load shed",
+            {o["target"] for o in operations if o["action"] == "shed"},
+            AMBER,
+            ring=True,
+        ),
         Mark("dead", {bus for bus, vm in zip(buses, voltages, strict=True) if not vm}, INK),
         Mark(
             "generator tripped",
             {unit["bus"] for unit in network["generators"] if unit["name"] in opened},
             RED,
-            ring=True,
         ),
     ]
     caption = "The grid when the run ended. Dotted branches are open."

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, model_validator
 
 from cosim import Federate, Field, Hertz, PerUnit, Seconds, SettingError
 from cosim.settings import Model
-from cosim.units import Amount
+from cosim.units import Amount, Quantity, amount, readable
 from federates.names import Name, find_branch, find_bus, find_generator, find_sections
 from grids.network import Branch, Network, bus_name
 from grids.network.errors import listed
@@ -125,6 +125,47 @@ class GridEvent(Model):
             )
         return self
 
+    def in_words(self, base_mva: float) -> str:
+        if self.trip and self.trip.generator is not None:
+            unit = self.trip.generator
+            return f"The generator {f'at {bus_name(unit)}' if unit.isdecimal() else unit} trips"
+        if switch := self.trip or self.reclose:
+            line = _line(switch.line).replace("the line", "The line")
+            return f"{line} {'trips' if self.trip else 'is reclosed'}"
+        if fault := self.fault:
+            return f"A fault at {_bus(fault.bus)} lasts {readable(fault.duration, 's')}"
+        if load := self.load:
+            return load_in_words(load.bus and _bus(load.bus), load.change, load.over, base_mva)
+        if swing := self.oscillation:
+            size = f"{_power(swing.amplitude, base_mva)} at {readable(swing.frequency, 'Hz')}"
+            return f"The load at {_bus(swing.bus)} swings by {size} for {swing.duration:g} s"
+        if self.tap:
+            return f"The tap of {_line(self.tap.line)} is moved by {self.tap.steps:+}"
+        assert self.shunt
+        change = _power(self.shunt.change, base_mva, "Mvar")
+        return f"The shunt at {_bus(self.shunt.bus)} is switched by {change}"
+
+
+def load_in_words(place: str | None, change: Amount, over: float, base_mva: float) -> str:
+    size = _power(Quantity(abs(change.value), change.unit), base_mva)
+    text = f"The load at {place}" if place else "The whole load"
+    text += f" {'falls' if change.value < 0 else 'rises'} by {size}"
+    return f"{text} over {over:g} s" if over else text
+
+
+def _bus(written: str) -> str:
+    return bus_name(written) if written.isdecimal() else written
+
+
+def _line(written: Sequence[str] | None) -> str:
+    return written if isinstance(written, str) else f"the line {'-'.join(written or ())}"
+
+
+def _power(given: Amount, base_mva: float, unit: str = "MW") -> str:
+    if given.unit in ("", "pu"):
+        return amount(given.value * base_mva, unit)
+    return amount(given.value, given.unit).replace(" %", "%")
+
 
 def buses_needed(events: Sequence[GridEvent]) -> tuple[list[str], list[str], list[str]]:
     """Return where the events need a fault, where a load, and where a shunt."""
@@ -144,9 +185,12 @@ def resolve(
 ) -> list[Event]:
     """Find the parts that a grid federate's `events` name, reporting each that is not there."""
     resolved: list[Event] = []
+    federate.summary["events"] = [
+        {"time": event.at, "text": event.in_words(network.base_mva)} for event in events
+    ]
     for position, event in enumerate(events):
         with federate.checking(f"events[{position}]"):
-            resolved += _resolve(event, network, transformers)
+            resolved += resolve_event(event, network, transformers)
     return resolved
 
 
@@ -171,14 +215,14 @@ def find_transformer(
     return branch
 
 
-def reactive_power(amount: Amount, network: Network, setting: str) -> float:
+def reactive_power(given: Amount, network: Network, setting: str) -> float:
     """Return a shunt's size in pu."""
-    if amount.unit not in ("", "pu", "Mvar", "MVA"):
-        raise SettingError(setting, f"give this in Mvar or pu, not in {amount.unit}.")
-    return amount.to("pu", network.base_mva)
+    if given.unit not in ("", "pu", "Mvar", "MVA"):
+        raise SettingError(setting, f"give this in Mvar or pu, not in {given.unit}.")
+    return given.to("pu", network.base_mva)
 
 
-def _resolve(event: GridEvent, network: Network, transformers: Collection[str]) -> list[Event]:
+def resolve_event(event: GridEvent, network: Network, transformers: Collection[str]) -> list[Event]:
     if event.tap:
         branch = find_transformer(network, transformers, event.tap.line, "tap.line")
         return [TapStep(event.at, branch.name, event.tap.steps)]

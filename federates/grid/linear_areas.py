@@ -21,6 +21,7 @@ from cosim.settings import Model, OneOrMore
 from cosim.streams import TIME_TOLERANCE, Array
 from cosim.units import Amount
 from federates.grid.area_systems import AreaName, SystemOrName
+from federates.grid.events import load_in_words
 from grids.linear.areas import Plant
 
 _COLLAPSE = 0.1  # pu of frequency; no turbine stays connected this far out
@@ -40,6 +41,11 @@ class AreaEvent(Model):
 
     at: Seconds = Field(ge=0, description="When it happens")
     load: AreaLoad
+
+    def in_words(self, base_mva: float) -> str:
+        area = self.load.area
+        place = f"area{area}" if str(area).isdecimal() else area
+        return load_in_words(place, self.load.change, self.load.over, base_mva)
 
 
 class LinearAreas(Federate):
@@ -87,6 +93,10 @@ class LinearAreas(Federate):
         self._powers = self._measured.take(self._measured.find("power"))
         if settings.continuous_agc:
             self.setpoints = Stream(self._powers.channels, settings.rate, meta)
+        self.summary["events"] = [
+            {"time": event.at, "text": event.in_words(meta["base_mva"])}
+            for event in settings.events
+        ]
         self._changes: list[tuple[AreaEvent, Array]] = []
         for position, event in enumerate(settings.events):
             with self.checking(f"events[{position}].load"):

@@ -1,6 +1,7 @@
 """PTP over a simulated network: the packets that it sends, and the reference that they give."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -71,6 +72,8 @@ class NetworkedPtp:
             delays,
         )
         self._check_reach(clocks)
+        routes = self._topology.routes(next(iter(grandmasters)))
+        source.summary["time_path"] = list(map(list, _hops(routes, clocks)))
         self._flows, self._traffic = flows, Traffic(source, "network", flows)
         self._grandmaster, self._delay = np.full((2, len(clocks)), np.nan)
 
@@ -124,16 +127,11 @@ class NetworkedPtp:
 
     def _end_to_end(self, clocks: Sequence[str], masters: list[str]) -> tuple[list[Flow], Array]:
         """A Sync is multicast, so its load is one packet on each link, and not one a clock."""
-        import networkx as nx
-
-        graph, ends = self._topology.graph(), [*clocks, *masters]
-        routes = nx.single_source_dijkstra_path(graph, masters[0])
+        routes, ends = self._topology.routes(masters[0]), [*clocks, *masters]
         if cut_off := [node for node in ends if node not in routes]:
             message = f"no route leads from the grandmaster {masters[0]} to {cut_off[0]}."
             raise SettingError("inputs.network", message)
-        tree = list(
-            dict.fromkeys(way for node in clocks for way in nx.utils.pairwise(routes[node]))
-        )
+        tree = _hops(routes, clocks)
         interval = 1 / self._rate
         flows = [Flow("multicast", tree, self._rate, _SIZE, SYNC, spread=interval, direct=True)]
         paths: list[tuple[int, int]] = []
@@ -157,3 +155,7 @@ class NetworkedPtp:
                 f"a clock is behind {chain} boundary clocks. Under ptp4l's gains each amplifies "
                 "the noise of the one before, so expect large errors with no attack."
             )
+
+
+def _hops(routes: dict[str, list[str]], clocks: Sequence[str]) -> list[tuple[str, str]]:
+    return list(dict.fromkeys(hop for clock in clocks for hop in pairwise(routes.get(clock, []))))

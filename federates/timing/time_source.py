@@ -12,7 +12,8 @@ from cosim.meta import selected
 from cosim.settings import Model, OneOrMore
 from federates.communication.topology import Topology
 from federates.grid.streams import channels, interleaved
-from federates.measurement.outages import Logbook, Outage, Outages, drawn_outages, stated_outage
+from federates.logbook import Logbook
+from federates.measurement.outages import Outage, Outages, drawn_outages, stated_outage
 from federates.names import Name, find_target
 from federates.timing.networked import NetworkedPtp, Switches
 from federates.timing.ptp4l import DELAY_FILTER_LENGTH, DELAY_RATE

@@ -9,6 +9,7 @@ from rich.console import Console
 
 from cosim.charts import Table
 from cosim.cli import terminal
+from cosim.scenario import registry
 
 HEAVY = {"andes", "pandapower", "numba", "sklearn", "jax"}
 
@@ -105,3 +106,12 @@ def test_an_installed_copy_runs_beside_the_users_own_packages(root, tmp_path, so
     assert str(site) in call(python, "-c", "import cosim; print(cosim.__file__)", cwd=work)
     start = [environment / "bin" / "cosim"] if source == "wheel" else [python, "-m", "cosim"]
     assert "Report:" in call(*start, "run", "--set", "duration=2", cwd=work)
+
+
+def test_everything_that_is_bundled_is_listed_once_under_a_purpose(cli):
+    folders = {"Scenario": registry.SCENARIOS, "Study": registry.STUDIES}
+    known = {kind: list(registry.bundled(folder)) for kind, folder in folders.items()}
+    for kind, names in known.items():
+        listed = [name for group in registry.by_purpose(kind, names).values() for name in group]
+        assert sorted(listed) == sorted(names)
+    assert "field *" in cli("list").stdout

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -134,7 +135,8 @@ def test_of_three_attacks_in_one_run_the_one_that_is_missed_counts_as_missed(toy
     each = pd.read_csv(study.folder / "attacks.csv").groupby("targets")
     assert each["detected"].mean().to_dict() == {"bus1": 1, "bus2": 1, "bus3": 0}
     assert each["delay_s"].max().max() == 0 and each["score"].max()["bus3"] < 6
-    assert "attacker[2]: bias</td><td>0% [" in (study.folder / "report.html").read_text("utf-8")
+    page = (study.folder / "report.html").read_text("utf-8")
+    assert re.search(r"attacker\[2\]: bias</td>\s*<td[^>]*>0% \[", page)
 
 
 @pytest.mark.slow

@@ -22,7 +22,7 @@ export class Chart {
     this.unit.textContent = data.unit;
     this.canvas.setAttribute("aria-label", data.title);
     const entries = data.lines.map(({ name, colour }) => [name, colour]);
-    if (data.threshold != null) entries.push(["threshold", AMBER]);
+    if (data.threshold != null) entries.push([data.level ?? "threshold", AMBER]);
     refill(this.key, entries, ([name, colour]) => {
       const bar = html("i", { class: "bar" });
       bar.style.borderColor = colour;
@@ -63,11 +63,20 @@ export class Chart {
     pen.rect(left, 0, right - left, bottom + 2);
     pen.clip();
     for (const { colour, time, values } of data.lines) {
-      stroke(pen, colour, 1.5, values.map((v, i) => (v === null ? null : [x(time[i]), y(v)])));
+      stroke(pen, colour, 1.5, joined(time, values).map((p) => p && [x(p[0]), y(p[1])]));
     }
     pen.setLineDash([6, 4]);
     if (data.threshold != null) level(data.threshold, AMBER);
   }
+}
+
+// Scans come every few seconds, so only a longer silence leaves a gap.
+function joined(time, values) {
+  const present = time.map((t, i) => [t, values[i]]).filter(([, value]) => value !== null);
+  const waits = present.slice(1).map(([t], i) => t - present[i][0]);
+  const usual = waits.toSorted((a, b) => a - b)[waits.length >> 1] ?? 0;
+  const isGap = (i) => i && waits[i - 1] > 1.5 * usual && values[time.indexOf(present[i][0]) - 1] === null;
+  return present.flatMap((point, i) => (isGap(i) ? [null, point] : [point]));
 }
 
 // A null is a missing sample, and leaves a gap.

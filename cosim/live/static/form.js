@@ -36,9 +36,12 @@ export class Form {
   }
 
   complain(problems) {
-    byId("problems").replaceChildren(...problems.map(({ text }) => html("li", {}, text)));
+    const others = problems.filter(({ field }) => !field);
+    byId("problems").replaceChildren(...others.map(({ text }) => html("li", {}, text)));
     for (const input of byId("fields").querySelectorAll("[name]")) {
-      input.setAttribute("aria-invalid", problems.some(({ path }) => path.includes(input.name)));
+      const own = problems.filter(({ field }) => field === input.name).map(({ text }) => text);
+      input.setAttribute("aria-invalid", own.length > 0);
+      input.nextElementSibling.textContent = own.join(" ");
     }
   }
 }
@@ -57,5 +60,6 @@ function field({ name, about, required, unit, choices, value, default: fallback 
     : html("input", { name, placeholder: fallback, spellcheck: false });
   input.value = value;
   const remarks = [unit, required && "required"].filter(Boolean).join(", ");
-  return html("label", {}, name, remarks && ` (${remarks})`, input, html("small", {}, about));
+  const problem = html("span", { class: "problem", role: "alert" });
+  return html("label", {}, name, remarks && ` (${remarks})`, input, problem, html("small", {}, about));
 }

@@ -7,14 +7,21 @@ import { Form } from "./form.js";
 
 const POLL = 150; // ms from one answer to the next request
 const RETRY = 2000; // ms
+const PATIENCE = 3000; // ms, after which a silent run is reported
 const MOST_NAMED = 6;
 const LOST = "The run does not answer. If it has ended, the terminal says where its results are.";
+const STALLED = "The run has not answered for some seconds. Its process may be suspended or busy.";
+const tab = String(Math.random());
+// A browser lets a hidden tab sleep, so the tab that gets the ending passes it on.
+const siblings = new BroadcastChannel(location.pathname);
 
-async function get(path, query = []) {
-  const response = await fetch(`${path}?${new URLSearchParams(query)}`);
+async function fetched(path, query = []) {
+  const response = await fetch(`${path}?${new URLSearchParams([...query, ["tab", tab]])}`);
   if (!response.ok) throw new Error(response.statusText);
-  return response.json();
+  return response;
 }
+
+const get = async (path, query) => (await fetched(path, query)).json();
 
 const outline = await get("outline");
 const form = new Form(order);
@@ -25,6 +32,7 @@ const page = { part: "", signals: [], edition: 0, seen: "", paused: false, waiti
 
 async function order(body) {
   page.waiting += 1;
+  if (body.do === "start") page.focus = document.activeElement;
   byId("editing").disabled = byId("stopping").disabled = true;
   try {
     const headers = { "Content-Type": "application/json" };
@@ -32,7 +40,7 @@ async function order(body) {
     const { problems } = await response.json();
     if (problems.length || body.do === "start") form.complain(problems);
   } catch {
-    form.complain([{ text: "The run did not take this.", path: [] }]);
+    form.complain([{ text: "The run did not take this." }]);
   } finally {
     page.waiting -= 1;
   }
@@ -43,18 +51,17 @@ function look(change) {
 }
 
 async function choose(part) {
-  if (page.ended) return;
+  if (page.ended || part === page.part) return;
   // The same quantities are shown at the next part, if it has them.
   look({ part, signals: page.signals.map((label) => label.replace(page.part, part)) });
   byId("part").value = part;
-  const forms = await get("forms", { part }).catch(() => []);
+  const forms = await get("forms", [["part", part]]).catch(() => []);
   if (part === page.part) form.offer(part, forms);
 }
 
 function notify(text, tone = "") {
-  const notice = byId("notice");
-  if (notice.textContent !== text) notice.textContent = text;
-  Object.assign(notice, { hidden: !text, className: tone });
+  if (byId("words").textContent !== text) byId("words").textContent = text;
+  Object.assign(byId("notice"), { hidden: !text, className: tone });
 }
 
 const number = (value) => String(Number(value.toFixed(2)));
@@ -78,6 +85,11 @@ function showState(state) {
   }
   byId("controls").disabled = finishing;
   byId("editing").disabled = byId("stopping").disabled = finishing || page.waiting > 0;
+  // A control that is disabled loses the keyboard's focus.
+  if (page.focus && !page.waiting) {
+    if (document.activeElement === document.body) page.focus.focus();
+    page.focus = null;
+  }
   if (ending) notify(`${ending.text} The results are in ${ending.folder}`, ending.tone);
   else if (finishing) notify("The run has ended. Its results are being written.");
   else notify("");
@@ -110,6 +122,9 @@ function showPicture(picture, items) {
   diagram?.show(picture);
   for (const mark of ["attacked", "blamed"]) byId(mark).textContent = listed(picture[mark]);
   byId("facts").textContent = diagram?.describe(picture.part) ?? "";
+  byId("lost").hidden = !(picture.lost >= 0.5);
+  byId("lost").textContent = `${picture.lost?.toFixed(0)} MW of load lost`;
+  document.querySelector(".of-inverters").hidden = !Object.keys(picture.inverters).length;
   showCharts("signals", picture.signals, picture.window, signalMenu);
   picture.signals.forEach(({ title }, i) => {
     const menu = charts.signals[i].heading;
@@ -127,24 +142,51 @@ function showPicture(picture, items) {
   });
 }
 
+function falter(text) {
+  if (page.ended) return;
+  notify(text, "bad");
+  byId("clock").textContent = byId("clock").textContent.replace(/ at .*/, "");
+}
+
+// The server is about to close, so the report is kept in the page.
+function end({ state, report }) {
+  showState(state);
+  for (const menu of document.querySelectorAll("figcaption select")) menu.disabled = true;
+  if (report) {
+    const href = URL.createObjectURL(new Blob([report], { type: "text/html" }));
+    Object.assign(byId("report"), { href, hidden: false });
+  }
+}
+
 async function poll() {
   const { part, seen, signals, edition } = page;
+  const watch = setTimeout(falter, PATIENCE, STALLED);
   let state;
   try {
     state = await get("state", [["part", part], ["seen", seen], ...signals.map((s) => ["signal", s])]);
   } catch {
-    notify(LOST, "bad");
-    setTimeout(poll, RETRY);
+    falter(LOST);
+    if (!page.ended) setTimeout(poll, RETRY);
     return;
+  } finally {
+    clearTimeout(watch);
   }
   if (!state.ending) setTimeout(poll, POLL);
-  showState(state);
+  if (!page.ended) showState(state);
   if (state.picture && edition === page.edition) {
     page.seen = state.serial;
     showPicture(state.picture, state.items);
   }
+  if (state.ending) {
+    const report = await fetched("report").then((response) => response.blob(), () => null);
+    end({ state, report });
+    siblings.postMessage({ state, report });
+    fetched("goodbye").catch(() => {});
+  }
 }
 
+siblings.addEventListener("message", ({ data }) => end(data));
+for (const entry of document.querySelectorAll(".of-network")) entry.hidden = !outline.links.length;
 document.title = `${outline.name} · grid-cosim`;
 byId("name").textContent = outline.name;
 byId("description").textContent = outline.description;

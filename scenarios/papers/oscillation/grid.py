@@ -62,6 +62,7 @@ def run_grid(seed: int) -> dict[tuple[str, str], ModeErrors]:
     with scratch_run("oscillation", seed=seed, set=off | quick) as run:
         frames = run.block("pmu.frames")
     injections = scenario.read("oscillation").data["federates"]["attacker"]["attacks"]
+    injections[3]["start"] = 48  # as in the paper
     truths = [true_modes(end == TRIPPED) for end in ENDS]
     outcomes = {}
     for attack, listed in {"none": [], "paper": injections, "masquerade": [_MASQUERADE]}.items():

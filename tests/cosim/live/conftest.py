@@ -50,7 +50,7 @@ def visit(chromium):
             page.set_default_timeout(120_000)
             page.on("pageerror", lambda error: trouble.append(error))
             page.on("dialog", lambda dialog: trouble.append(dialog.message))
-            page.on("request", lambda r: r.url.startswith(url) or trouble.append(r.url))
+            page.on("request", lambda r: r.url.startswith((url, "blob:")) or trouble.append(r.url))
             page.goto(url)
             return page
 

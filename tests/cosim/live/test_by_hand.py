@@ -41,7 +41,7 @@ def shown(live, part, signal):
 def test_attacks_are_labelled_from_their_start_to_their_stop_and_repeat(session, repeats, tmp_path):
     live = session(SMALL, until=2)
     live.start("bus7", SHIFT, {"target": "7", "goal": "200 us", "duration": "1 s", "noise": ""})
-    live.start("bus9", BIAS, {"target": "bus9", "channels": "vm", "size": "0.05"})
+    live.start("bus9", BIAS, {"target": "bus9", "channels": "vm", "size": "0.05 pu"})
     live.start("bus8", "Attack grid.commands: load-altering", {"target": "8", "size": "10 MW"})
     advance(live, 3)
     assert live.frame.attacked == {"bus7", "bus8", "bus9"}
@@ -77,7 +77,7 @@ def test_events_are_started_and_undone_and_repeat(session, repeats, tmp_path):
     advance(live, 1)
     assert not live.frame.opened and not stoppable(live)
     switched = [event.text for event in live.frame.events if event.text.startswith(line)]
-    assert switched == [f"{line} opens", f"{line} closes"]
+    assert switched == [f"{line} trips", f"{line} is reclosed"]
     events = live.episode.plan.federates["grid"].settings.events
     assert [event.load.change.value for event in events if event.load] == [50, -50]
     assert [event.fault.duration for event in events if event.fault] == [1]
@@ -87,7 +87,7 @@ def test_events_are_started_and_undone_and_repeat(session, repeats, tmp_path):
 def test_a_change_leaves_the_past_alone(session):
     live = session(SMALL, until=3)
     before = live.frame.blocks("pmu.frames")
-    live.start("bus9", BIAS, {"target": "bus9", "channels": "vm", "size": "0.05"})
+    live.start("bus9", BIAS, {"target": "bus9", "channels": "vm", "size": "0.05 pu"})
     after = live.frame.blocks("pmu-attacker.frames")
     old, new = (np.vstack([block.values for block in blocks]) for blocks in (before, after))
     assert np.array_equal(old[:-1], new[:-1], equal_nan=True)
@@ -153,7 +153,7 @@ def test_forms_come_from_the_settings_models(session):
 def test_a_grid_of_areas_takes_a_load_step_and_keeps_a_bounded_history(session):
     live = session("agc-load-step", duration=1000, exchange=1)
     assert view.outline(live.frame)["buses"] == []
-    live.start("area1", "Event in grid: load", {"change": "0.01"})
+    live.start("area1", "Event in grid: load", {"change": "0.01 pu"})
     advance(live, 70)
     kept = len(live.frame.exchanges)
     advance(live, 70)
