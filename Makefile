@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: run test test-all test-slow lint bytecode papers bench docs plots lock lowest wheels
+.PHONY: run test test-all test-slow lint bytecode papers bench docs site plots lock lowest wheels
 
 run: $(VENV)/.runtime  ## Play the demo under field conditions, and write its report
 	$(BIN)/cosim run field
@@ -13,7 +13,7 @@ test: lint bytecode  ## Run the everyday checks
 
 test-all: test test-slow  ## Run every check
 
-test-slow: bytecode  ## Run what `test` leaves out
+test-slow: bytecode site  ## Run what `test` leaves out
 	printf '%s\n' win32 darwin | \
 		xargs -P 2 -I {} $(BIN)/mypy --platform {} --cache-dir .mypy_cache/{}
 	$(PYTEST) -m slow
@@ -39,19 +39,13 @@ docs: $(VENV)/.runtime  ## Regenerate the federate reference and the API page
 	$(BIN)/python -m cosim.cli.reference > docs/reference.md
 	$(BIN)/python docs/api_page.py > docs/api.md
 
-# Each is PAGE:SCENARIO:CHART.
-PLOTS := timing:timing-spoof:time-error-of-bus4 agc:agc-ramp:area1-freq \
-	estimation:estimation:every-estimator-s-error-in-bus-power \
-	oscillation:oscillation:damping-of-mode-1-near-0-63-hz \
-	field:field:detector coordinated:coordinated-field:true-flow-tie1-3-p \
-	attacks:scada:bus10-line8-10-p \
-	control-room:scada:true-loading-of-the-branches-that-carried-most
+site: $(VENV)/.docs  ## Render the manual into build/site; a broken link fails
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/site
+	@echo "Open build/site/index.html"
 
-plots: $(VENV)/.runtime  ## Draw the method pages' plots again
-	set -e; for plot in $(PLOTS); do set -- $$(echo $$plot | tr : ' '); \
-		$(BIN)/cosim run $$2 --out build/plots/$$1 --overwrite; \
-		$(BIN)/cosim report build/plots/$$1 --figures svg; \
-		cp build/plots/$$1/figures/$$3.svg docs/plots/$$1.svg; done
+plots: $(VENV)/.runtime  ## Run every bundled scenario, and draw the gallery again
+	rm -rf build/plots
+	$(BIN)/python docs/gallery_page.py build/plots
 
 lowest: $(BIN)/uv  ## Run the demo with every dependency at its lower bound
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/lowest
@@ -77,6 +71,10 @@ $(BIN)/python:
 $(VENV)/.runtime: pyproject.toml requirements.lock | $(BIN)/python
 	@echo "Installing grid-cosim into $(VENV); this takes a few minutes, once."
 	$(BIN)/pip install --quiet --constraint requirements.lock --editable .
+	@touch $@
+
+$(VENV)/.docs: pyproject.toml requirements.lock | $(BIN)/python
+	$(BIN)/pip install --quiet --constraint requirements.lock furo myst-nb sphinx
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml requirements.lock | $(BIN)/python

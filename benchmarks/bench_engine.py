@@ -1,6 +1,6 @@
 """The speed and memory of whole runs, against plain ANDES and other simulators.
 
-It prints the tables of docs/performance.md, and takes a few minutes. Arguments choose among
+It prints the tables of docs/evidence/speed.md, and takes a few minutes. Arguments choose among
 `grids`, `federation`, `peers`, `scaling` and `large`. Each ratio is taken within one round, and the
 exit code is 1 if the median of the rounds misses its bound. The environment may set:
 

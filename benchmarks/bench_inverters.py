@@ -1,4 +1,4 @@
-"""The figures of docs/inverters.md. Arguments choose among `speed`, `faults` and `story`.
+"""Grids with inverters. Arguments choose among `speed`, `faults` and `story`.
 
 `speed` takes ROUNDS and CLOCK from the environment, as bench_engine.py does. The exit code is 1 if
 it misses its bound.

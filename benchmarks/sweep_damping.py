@@ -1,6 +1,6 @@
 """The damping controller on the bundled cases, and the scenario `damping` on fresh seeds.
 
-It prints the tables of docs/damping.md. Arguments choose among `cases` and `seeds`.
+Arguments choose among `cases` and `seeds`.
 """
 
 import sys

@@ -15,7 +15,9 @@ from pydantic import BaseModel
 
 import cosim
 from cosim import meta
+from cosim.api.windows import Graph, Windows
 from cosim.results import Run
+from cosim.results.assessment import Assessment
 from cosim.study.results import Study
 from federates import toolkit
 from federates.estimation.accuracy import errors
@@ -23,8 +25,8 @@ from federates.estimation.accuracy import errors
 # The framework's own business, though it has no underscore.
 INTERNAL = {
     *("Settings", "declare_outputs", "load_model", "diagnose", "locate", "to_json", "from_json"),
-    *("alarm_intervals", "attack_intervals", "run_folders", "decode", "places", "graph"),
-    "equations",
+    *("alarm_intervals", "attack_intervals", "run_folders", "decode", "places"),
+    *("equations", "write_tables"),
 }
 TYPES = {
     "Field": "pydantic's `Field`: a setting's default, limits and description.",
@@ -62,7 +64,7 @@ def attributes(cls: type) -> dict[str, str]:
 def members(cls: type) -> Iterator[tuple[str, str]]:
     yield from attributes(cls).items()
     for name, member in vars(cls).items():
-        if name.startswith("_") or name in INTERNAL:
+        if name.startswith("_") or name in INTERNAL or (name == "graph" and cls is not Windows):
             continue
         if isinstance(member, property | cached_property) and member.__doc__:
             yield name, member.__doc__
@@ -75,6 +77,7 @@ def entry(name: str, thing: Any) -> str:
         return f"### {name}\n\n{TYPES.get(name, QUANTITY)}"
     parts, is_class = [f"### {name}"], inspect.isclass(thing)
     made_for_users = (cosim.Federate, BaseModel, Exception, enum.Enum, Run, Study, toolkit.Site)
+    made_for_users += (Assessment, Windows, Graph)
     if not (is_class and issubclass(thing, made_for_users)):
         parts.append("`" + signature(name, thing).replace("<factory>", "...") + "`")
     text = inspect.cleandoc(thing.__doc__ or "")
@@ -99,9 +102,12 @@ def page() -> str:
         "## cosim",
         *(entry(name, getattr(cosim, name)) for name in cosim.__all__),
         "## Results",
-        "`cosim.run`, `cosim.batch` and `cosim.load` return these.",
+        "The functions above return these.",
         entry("Run", Run),
         entry("Study", Study),
+        entry("Assessment", Assessment),
+        entry("Windows", Windows),
+        entry("Graph", Graph),
         "## federates.toolkit",
         toolkit.__doc__,
         *(entry(name, getattr(toolkit, name)) for name in toolkit.__all__),

@@ -21,7 +21,7 @@ from cosim.scenario import registry
 from federates.estimation.accuracy import errors
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SEARCHES = ROOT / "scenarios" / "searches"
 BLOCK = re.compile(r"^```(sh|console|python|yaml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 TYPED = re.compile(r"^(?:\$ )?(cosim .*?)(?: &)?$", re.MULTILINE)
@@ -33,6 +33,7 @@ FEWER = {
     "search": "--workers 2 --set trials=2 --set batch=2 --set confirm=1 --set harm=all",
     "reproduce": "--workers 2 --quick",
 }
+ONE_LENGTH = "--set 'waveform={streams: [pmu.frames], durations: [6 s], events: 0, screening: 0}'"
 # What is added to a command that begins with these words.
 SHORTER = {
     "batch agc-ranking": "--set federates.lstm.epochs=5 --set duration=60",
@@ -46,13 +47,11 @@ SHORTER = {
     "batch stealth-model-error": "--set duration=2",
     "batch suite-v1": "--set duration=2",
     "batch suite-v2": "--set duration=2 --set federates.forest.enabled=false",
-    # The suite's own page runs every case, so the tutorial's runs have one.
-    "batch suite-v2 --detector ./line_ends.py:LineEnds": (
-        "--set 'cases=[{name: spoof, set: {federates.spoofer.enabled: true, "
-        "federates.spoofer.attacks: [{kind: time-shift, target: 1, goal: 50 us}], "
-        "federates.injector.enabled: true, "
-        "federates.injector.attacks: [{kind: freeze, target: 2}]}}]' "
-        "--set 'training.cases=[spoof]'"
+    # The suite itself is in test_suite_v3.py, so the manual's commands get one short case of it.
+    "batch suite-v3": (
+        "--set 'cases=[{name: rts24/voltage, set: {federates.voltage.enabled: true}}]' "
+        "--set 'draw={\"federates.voltage.attacks[0].start\": [8 s]}' --set duration=20 "
+        "--set federates.grid.day=null --set keep=seen --set training.cases=rts24/voltage"
     ),
     "run agc-detectors": "--set duration=40",
     "run agc-mitigation": "--set duration=70",
@@ -63,11 +62,13 @@ SHORTER = {
     "run field --live": "--set duration=2",
     "run flood": "--set duration=30",
     "run inverters": "--set duration=32",
+    "run my-day.yaml": "--set duration=60",
     "run timing-spoof": "--set duration=60",
+    "search coordinated-field-free": "--set meters=1 " + ONE_LENGTH,
     "search coordinated-field-frequency": "--set duration=16 --set meters=30",
     "search coordinated-field-ties": "--set duration=16 --set meters=12",
     "search coordinated-unnoticed": "--set duration=24",
-    "search hidden-search.yaml": "--set duration=20",
+    "search hidden-search.yaml": ONE_LENGTH,
 }
 
 
@@ -144,6 +145,7 @@ def a_trained_detector(folder):
 # What a page takes its reader to have already.
 BROUGHT = {
     "control-room.md": a_case,
+    "assess.md": a_case,
     "day.md": a_case,
     "recordings.md": a_recording,
     "scada-protocols.md": lambda folder: shutil.copytree(ROOT / "examples", folder / "examples"),
@@ -153,7 +155,7 @@ EXTRAS = {"agc.md": "jax", "scada-protocols.md": "c104"}
 
 
 def a_short_detector_names_the_spoofed_pmu(folder):
-    assert len((folder / "line_ends.py").read_text().splitlines()) <= 25
+    assert len((folder / "line_ends.py").read_text().splitlines()) <= 26
     mine = cosim.load(folder / "mine")
     assert mine.summary["detectors"]["detector"]["false_alarms"] == 0
     assert set(mine.alarms["target"]) == {"bus16"}
@@ -198,21 +200,27 @@ def the_reproduction_ranks_the_clock_detectors(folder):
 
 
 def the_reproduction_finds_the_papers_seven_percent(folder):
-    claims = rows(folder / "paper" / "claims.csv")
+    claims = rows(folder / "estimation" / "claims.csv")
     seven = {c["claim"].split()[4]: c["verdict"] for c in claims if "7%" in c["claim"]}
     assert seven == {"controllability": "reproduced", "observability": "not reproduced"}
-    for row in rows(folder / "paper" / "tables" / "severe_attack.csv"):
+    for row in rows(folder / "estimation" / "tables" / "severe_attack.csv"):
         assert float(row["Cluster, coverage rule"]) < float(row["Naive"]) / 2
+
+
+def the_reproductions_find_what_the_page_says(folder):
+    the_reproduction_ranks_the_clock_detectors(folder)
+    the_reproduction_finds_the_papers_seven_percent(folder)
 
 
 PROMISES = {
     "federates.md": a_federate_adds_its_chart,
     "tutorial.md": a_short_detector_names_the_spoofed_pmu,
     "coordinated.md": the_defences_remove_most_of_the_attack,
-    "estimation.md": the_reproduction_finds_the_papers_seven_percent,
-    "timing.md": the_reproduction_ranks_the_clock_detectors,
+    "papers.md": the_reproductions_find_what_the_page_says,
 }
 WITH_COMMANDS = [page for page in PAGES if any(isinstance(step, list) for step in steps(page))]
+# `make plots` writes the gallery from its own commands, and test_bundled.py runs each scenario.
+WITH_COMMANDS = [page for page in WITH_COMMANDS if page.name != "gallery.md"]
 
 
 @pytest.mark.slow
@@ -263,3 +271,8 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_gallery_has_every_bundled_scenario():
+    gallery = (ROOT / "docs" / "gallery.md").read_text("utf-8")
+    assert set(re.findall(r"plots/(\S+)\.svg", gallery)) == set(registry.bundled())

@@ -24,7 +24,7 @@ RELEASED = Path(__file__).parent / "released"
 SAMPLES = RELEASED / "format-1"
 BUNDLED = sorted(RELEASED.glob("*/bundled/*"))
 # Where each release's `program.py` and `interface.json` are, the oldest first.
-RELEASES = {"0.1.0": RELEASED, "0.2.0": RELEASED / "0.2.0"}
+RELEASES = {"0.1.0": RELEASED, "0.2.0": RELEASED / "0.2.0", "0.3.0": RELEASED / "0.3.0"}
 INTERFACES = {
     release: json.loads((folder / "interface.json").read_text())
     for release, folder in RELEASES.items()
@@ -109,6 +109,14 @@ def test_each_kind_of_trained_model_scores_as_it_did(run, cli, tmp_path):
     assert len(models) == len(scores(then)) == 4
     for name, table in scores(then).items():
         assert np.nanstd(table) > 0 and np.allclose(again[name], table, **ROUNDING), name
+
+
+def test_a_window_model_a_result_file_and_a_free_search_of_the_third_release_open(run, cli):
+    folder = RELEASES["0.3.0"]
+    then = np.loadtxt(folder / "tree-scores.csv", delimiter=",")
+    assert then.std() > 0 and np.allclose(run(folder / "tree.yaml")["mine.scores"], then)
+    assert "ours" in cli("compare", folder / "result.json").stdout
+    cli("check", folder / "search.yaml")
 
 
 def test_packed_blocks_are_read_and_written_alike():
