@@ -88,7 +88,11 @@ def by_substations(found: Assessment) -> Table:
     columns = ["Scenario", "Substations held", "Median bound (MW)", "Largest finite bound (MW)"]
     first = 0 if _proposed(found) else 1
     columns = [*columns, "Branches with no bound"][first:]
-    return Table("False flow that passes the estimator", columns, [row[first:] for row in rows])
+    caption = (
+        "The largest finite bound may rise with a proposal, as branches that had none get one."
+    ) * (not first)
+    title = "False flow that passes the estimator"
+    return Table(title, columns, [row[first:] for row in rows], caption)
 
 
 def proposals(found: Assessment) -> list[str]:

@@ -23,6 +23,7 @@ LONGEST_IN_SECONDS = 7200.0
 _RARE = 12  # operations of a kind that is more frequent than this are routine
 _MOST = {EVENT: 20, ATTACK: 12, ALARM: 12, CONSEQUENCE: 16}
 _SAME_ALARM = 5.0  # s; alarms of a detector that begin this close together are one
+_PLURALS = {ALARM: "groups of alarms"}
 _NOTABLE_HZ, _NOTABLE_MW = 0.02, 1.0
 
 
@@ -49,7 +50,8 @@ def table(run: Run, listed_moments: Sequence[Moment], title: str = "Time line") 
             label = {ATTACK: Bad, ALARM: Noted}.get(kind, str)(kind)
             rows.append([clock_time(time) if long else f"{round(time, 2):g}", label, text])
     caption = " ".join(
-        f"Only the first {_MOST[kind]} of {count} {kind.lower()}s are listed."
+        f"Only the first {_MOST[kind]} of {count} {_PLURALS.get(kind, f'{kind.lower()}s')} "
+        "are listed."
         for kind, count in seen.items()
         if count > _MOST[kind]
     )

@@ -9,7 +9,7 @@ from cosim.results import Run
 from cosim.scoring.attacks import Attack, episodes
 from cosim.scoring.fates import Result, fates
 
-_LONG_RUN = 3600.0  # s, from which false alarms are given per day
+_LONG_RUN = 600.0  # s, from which false alarms are given per day
 _MOST_FALSE_ALARMS, _MOST_ACKNOWLEDGED = 50, 3
 
 
@@ -122,7 +122,10 @@ def detector_table(run: Run) -> Table:
             rows[-1][-2] = f"{_round(rate)} [{_round(low)}, {_round(high)}]"
     per = "Per day" if daily else "Per hour"
     columns = ["Detector", "Detected", "Missed", "False alarms", per, "AUC by sample"]
-    caption = "Brackets are 95% intervals, if alarms come independently of each other." * daily
+    caption = (
+        "Each target's alarms count. Brackets are 95% intervals, if alarms come independently of "
+        "each other."
+    ) * daily
     return Table("Detectors", columns, rows, caption)
 
 

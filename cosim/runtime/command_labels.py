@@ -44,15 +44,22 @@ class CommandLabels(Watcher):
 
     def attacks(self, end: float, collapsed: bool = False) -> dict[str, list[Span]]:
         """Return each attacker's intervals, for a run that has ended at this time."""
-        found: dict[str, list[Span]] = {}
+        spans: dict[tuple[str, str], list[tuple[float, float]]] = {}
         for (attacker, channel), edges in self._edges.items():
             target = channel.partition(".")[0]
             for start, stop in zip(edges[::2], [*edges[1::2], end], strict=False):
                 # A command at the very end has had no effect, unless that was the collapse.
                 if start < end or (collapsed and start <= end + TIME_TOLERANCE):
-                    found.setdefault(attacker, []).append(
-                        {"target": target, "start": start, "end": stop}
-                    )
+                    spans.setdefault((attacker, target), []).append((start, stop))
+        found: dict[str, list[Span]] = {}
+        for (attacker, target), own in spans.items():
+            merged: list[Span] = []
+            for start, stop in sorted(own):
+                if merged and start < merged[-1]["end"]:  # another channel of the same target
+                    merged[-1]["end"] = max(merged[-1]["end"], stop)
+                else:
+                    merged.append({"target": target, "start": start, "end": stop})
+            found.setdefault(attacker, []).extend(merged)
         return found
 
 

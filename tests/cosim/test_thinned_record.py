@@ -119,6 +119,15 @@ def test_a_run_of_hours_is_charted_in_hours_and_scored_per_day(run, toys):
     assert items["detector"].traces[0]["x"][-1] == pytest.approx(3, abs=0.01)
 
 
+@pytest.mark.parametrize(("duration", "column"), [("9 min", "Per hour"), ("10 min", "Per day")])
+def test_false_alarms_are_given_per_day_from_ten_minutes(run, toys, duration, column):
+    detector = {"use": toys("Magnitude"), "inputs": {"readings": "meters"}}
+    federates = {"meters": {"use": toys("Meters")}, "detector": detector}
+    story = page(run({"duration": duration, "exchange": "1 min", "federates": federates}))
+    items = {item.title: item for section in story.sections for item in section.items}
+    assert column in items["Detectors"].columns
+
+
 def test_the_estimate_of_the_disk_is_near_what_a_run_takes(whole):
     taken = sum(file.stat().st_size for file in (whole.folder / "streams").iterdir())
     assert disk_need(Plan(scenario.read(SCENARIO))).final == pytest.approx(taken, rel=0.25)

@@ -61,8 +61,8 @@ def test_a_forged_curve_is_followed_within_its_response_time_and_then_undone(run
         -0.3,
         0.44,
     ]
-    spans = {(one.target, one.start, one.end) for one in result.attack_intervals}
-    assert spans == {("gen7_1", 1, 10), ("gen8_1", 1, 10)}
+    spans = [(one.target, one.start, one.end) for one in result.attack_intervals]
+    assert spans == [("gen7_1", 1, 10), ("gen8_1", 1, 10)]
 
 
 def test_category_ii_trips_in_a_deep_fault_and_category_iii_only_pauses(run):
